@@ -1,0 +1,1 @@
+"""Barriers: the algebra, the symmetric cones and the catalogue."""

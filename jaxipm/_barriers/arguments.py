@@ -1,0 +1,78 @@
+"""Reads users' arrays and sizes, with errors that name the argument."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxipm._jax.trees import as_array, is_traced
+
+
+def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
+    """A real array from a list, a NumPy or JAX array, or a SciPy sparse matrix."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = as_array(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
+    if ndim is not None and array.ndim != ndim:
+        kind = ("a scalar", "a vector", "a matrix")[ndim]
+        raise ValueError(f"{name} must be {kind}, but has shape {array.shape}.")
+    if isinstance(value, float):  # Python numbers do not choose the working precision
+        return value if ndim == 0 else jnp.asarray(value)
+    return array
+
+
+def read_rows(names: tuple[str, str], matrix: Any, vector: Any, columns: int | None) -> tuple:
+    """A matrix and its right-hand side. Either both are given, or the result has no rows."""
+    matrix_name, vector_name = names
+    if (matrix is None) != (vector is None):
+        given, missing = names if vector is None else names[::-1]
+        raise ValueError(f"{given} is given without {missing}.")
+    if matrix is None:
+        return np.zeros((0, columns), int), np.zeros(0, int)
+    matrix, vector = read_array(matrix_name, matrix), read_array(vector_name, vector)
+    if matrix.size == 0 and vector.size == 0 and columns is not None:
+        return read_rows(names, None, None, columns)
+    if matrix.ndim == 1 and vector.size == 1:
+        matrix = matrix[None]
+    if matrix.ndim != 2:
+        raise ValueError(f"{matrix_name} must be a matrix, but has shape {matrix.shape}.")
+    if vector.ndim > 1 or vector.size != len(matrix):
+        raise ValueError(
+            f"{vector_name} has shape {vector.shape}, but {matrix_name} has {len(matrix)} rows."
+        )
+    if columns is not None and matrix.shape[1] != columns:
+        raise ValueError(
+            f"{matrix_name} has {matrix.shape[1]} columns, but the variable has {columns} entries."
+        )
+    return matrix, vector.reshape(-1) if vector.ndim == 0 else vector
+
+
+def read_size(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} sets a shape, so it must be a Python integer, not a traced value.")
+    try:
+        size = operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be an integer, but is {value!r}.") from error
+    if size < least:
+        raise ValueError(f"{name} must be at least {least}, but is {size}.")
+    return size
+
+
+def require(condition: Any, message: str) -> None:
+    """Raises if `condition` is known to fail. A traced one is left to the solve's status."""
+    if not is_traced(condition) and not np.all(condition):
+        raise ValueError(message)
+
+
+def module_for(*values: Any) -> Any:
+    """NumPy for concrete values, so that building a barrier compiles nothing; else jax.numpy."""
+    return jnp if is_traced(values) else np

@@ -1,0 +1,260 @@
+"""The symmetric cones: their barriers, and the Jordan algebra behind Nesterov-Todd scaling.
+
+Each algebra is normalised so that the barrier is -log det and its gradient is -s⁻¹. Methods act on
+one member of a stack, a flat vector.
+"""
+
+import abc
+import math
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._barriers.matrix_functions import logdet
+from jaxipm._barriers.packing import hmat, hvec, smat, svec
+from jaxipm._jax.trees import pytree, static
+
+_SQRT2 = math.sqrt(2.0)
+
+
+class Frame(Protocol):
+    """The scaling W of a pair (s, z): W s = W⁻ᵀ z = `point`, and WᵀW is the Hessian at w."""
+
+    @property
+    def point(self) -> jax.Array: ...
+
+    def scale(self, v: jax.Array) -> jax.Array:
+        """W v."""
+
+    def unscale(self, v: jax.Array) -> jax.Array:
+        """Wᵀ v."""
+
+    def divide(self, v: jax.Array) -> jax.Array:
+        """The u with point ∘ u = v."""
+
+    def relative(self, v: jax.Array) -> jax.Array:
+        """The image of v under the automorphism that takes `point` to the identity."""
+
+
+class SymmetricCone(abc.ABC):
+    """The algebra (`identity`, `product`, `eigenvalues`) and scaled vectors use the standard form."""
+
+    def standard(self, v: jax.Array) -> jax.Array:
+        """To and from the standard form, for a cone that is an orthogonal image of one."""
+        return v
+
+    @abc.abstractmethod
+    def __call__(self, s: jax.Array) -> jax.Array:
+        """The barrier, not finite outside the cone."""
+
+    @abc.abstractmethod
+    def degree(self, size: int) -> int:
+        """The complexity parameter, which is also the number of eigenvalues."""
+
+    @abc.abstractmethod
+    def identity(self, size: int) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def product(self, u: jax.Array, v: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def eigenvalues(self, v: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def frame(self, s: jax.Array, z: jax.Array) -> Frame:
+        """Not finite unless both points are interior."""
+
+
+@pytree
+class _OrthantFrame:
+    factor: jax.Array
+    point: jax.Array
+
+    def scale(self, v: jax.Array) -> jax.Array:
+        return self.factor * v
+
+    unscale = scale
+
+    def divide(self, v: jax.Array) -> jax.Array:
+        return v / self.point
+
+    relative = divide
+
+
+@pytree
+class Orthant(SymmetricCone):
+    def __call__(self, s: jax.Array) -> jax.Array:
+        # An infinite slack comes from an infinite bound, which constrains nothing.
+        return -jnp.sum(jnp.log(jnp.where(s == jnp.inf, 1, s)))
+
+    def degree(self, size: int) -> int:
+        return size
+
+    def identity(self, size: int) -> np.ndarray:
+        return np.ones(size)
+
+    def product(self, u: jax.Array, v: jax.Array) -> jax.Array:
+        return u * v
+
+    def eigenvalues(self, v: jax.Array) -> jax.Array:
+        return v
+
+    def frame(self, s: jax.Array, z: jax.Array) -> Frame:
+        root_s, root_z = jnp.sqrt(s), jnp.sqrt(z)
+        return _OrthantFrame(root_z / root_s, root_s * root_z)
+
+
+def _rotate(v: jax.Array) -> jax.Array:
+    """Swaps the plain and the rotated second-order cone. It is its own inverse."""
+    return jnp.concatenate([(v[:1] + v[1:2]) / _SQRT2, (v[:1] - v[1:2]) / _SQRT2, v[2:]])
+
+
+def _with_head(head: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.where(np.arange(len(v)) == 0, head, v)
+
+
+def _tail_inner(u: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.sum(u[1:] * v[1:])
+
+
+def _lorentz_norm(v: jax.Array) -> jax.Array:
+    radius = jnp.sqrt(_tail_inner(v, v))
+    return jnp.sqrt(v[0] - radius) * jnp.sqrt(v[0] + radius)
+
+
+def _boost(axis: jax.Array, v: jax.Array) -> jax.Array:
+    """The hyperbolic rotation that takes `axis`, of Lorentz norm 1, to (1, 0, ..., 0)."""
+    along = _tail_inner(axis, v)
+    return _with_head(axis[0] * v[0] - along, v + (along / (1 + axis[0]) - v[0]) * axis)
+
+
+@pytree
+class _SecondOrderFrame:
+    axis: jax.Array
+    factor: jax.Array
+    point: jax.Array
+    norm: jax.Array
+    cone: "SecondOrder"
+
+    def scale(self, v: jax.Array) -> jax.Array:
+        return self.factor * _boost(self.axis, self.cone.standard(v))
+
+    def unscale(self, v: jax.Array) -> jax.Array:
+        return self.cone.standard(self.factor * _boost(self.axis, v))
+
+    def divide(self, v: jax.Array) -> jax.Array:
+        head = (self.point[0] * v[0] - _tail_inner(self.point, v)) / self.norm**2
+        return _SQRT2 * _with_head(head, (v - head * self.point) / self.point[0])
+
+    def relative(self, v: jax.Array) -> jax.Array:
+        return _SQRT2 / self.norm * _boost(self.point / self.norm, v)
+
+
+@pytree
+class SecondOrder(SymmetricCone):
+    rotated: bool = static(default=False)
+
+    def __call__(self, s: jax.Array) -> jax.Array:
+        if self.rotated:
+            determinant = 2 * s[0] * s[1] - jnp.sum(s[2:] ** 2)
+        else:
+            determinant = s[0] ** 2 - _tail_inner(s, s)
+        return jnp.where(s[0] > 0, -jnp.log(determinant), jnp.nan)
+
+    def standard(self, v: jax.Array) -> jax.Array:
+        return _rotate(v) if self.rotated else v
+
+    def degree(self, size: int) -> int:
+        return 2
+
+    def identity(self, size: int) -> np.ndarray:
+        return (np.arange(size) == 0) * _SQRT2
+
+    def product(self, u: jax.Array, v: jax.Array) -> jax.Array:
+        return _with_head(jnp.sum(u * v), u[0] * v + v[0] * u) / _SQRT2
+
+    def eigenvalues(self, v: jax.Array) -> jax.Array:
+        radius = jnp.sqrt(_tail_inner(v, v))
+        return jnp.stack([v[0] - radius, v[0] + radius]) / _SQRT2
+
+    def frame(self, s: jax.Array, z: jax.Array) -> Frame:
+        s, z = self.standard(s), self.standard(z)
+        s_norm, z_norm = _lorentz_norm(s), _lorentz_norm(z)
+        s, z = s / s_norm, z / z_norm
+        half_angle = jnp.sqrt((1 + jnp.sum(s * z)) / 2)
+        axis = _with_head(s[0] + z[0], s - z) / (2 * half_angle)
+        # This form of W s avoids the cancellation in boosting a point near the boundary.
+        tail = ((half_angle + z[0]) * s + (half_angle + s[0]) * z) / (s[0] + z[0] + 2 * half_angle)
+        norm = jnp.sqrt(s_norm * z_norm)
+        point = norm * _with_head(half_angle, tail)
+        return _SecondOrderFrame(axis, jnp.sqrt(z_norm / s_norm), point, norm, self)
+
+
+def _adjoint(matrix: jax.Array) -> jax.Array:
+    return matrix.conj().T
+
+
+@pytree
+class _SemidefiniteFrame:
+    """The scaled point is diagonal, with `spectrum` on its diagonal."""
+
+    cone: "Semidefinite"
+    factor: jax.Array
+    spectrum: jax.Array
+
+    @property
+    def point(self) -> jax.Array:
+        return self.cone.pack(jnp.diag(self.spectrum))
+
+    def scale(self, v: jax.Array) -> jax.Array:
+        return self.cone.pack(self.factor @ self.cone.unpack(v) @ _adjoint(self.factor))
+
+    def unscale(self, v: jax.Array) -> jax.Array:
+        return self.cone.pack(_adjoint(self.factor) @ self.cone.unpack(v) @ self.factor)
+
+    def divide(self, v: jax.Array) -> jax.Array:
+        return self.cone.pack(2 * self.cone.unpack(v) / (self.spectrum[:, None] + self.spectrum))
+
+    def relative(self, v: jax.Array) -> jax.Array:
+        root = jnp.sqrt(self.spectrum)
+        return self.cone.pack(self.cone.unpack(v) / (root[:, None] * root))
+
+
+@pytree
+class Semidefinite(SymmetricCone):
+    hermitian: bool = static(default=False)
+
+    def pack(self, matrix: Any) -> jax.Array:
+        return hvec(matrix) if self.hermitian else svec(matrix)
+
+    def unpack(self, v: jax.Array) -> jax.Array:
+        return hmat(v) if self.hermitian else smat(v)
+
+    def __call__(self, s: jax.Array) -> jax.Array:
+        return -logdet(self.unpack(s))
+
+    def degree(self, size: int) -> int:
+        return math.isqrt(size if self.hermitian else 2 * size)
+
+    def identity(self, size: int) -> np.ndarray:
+        rows, columns = np.triu_indices(self.degree(size))
+        return np.pad(rows == columns, (0, size - len(rows))) * 1.0
+
+    def product(self, u: jax.Array, v: jax.Array) -> jax.Array:
+        matrix = self.unpack(u) @ self.unpack(v)
+        return self.pack((matrix + _adjoint(matrix)) / 2)
+
+    def eigenvalues(self, v: jax.Array) -> jax.Array:
+        return jnp.linalg.eigvalsh(self.unpack(v), symmetrize_input=False)
+
+    def frame(self, s: jax.Array, z: jax.Array) -> Frame:
+        s_root = jnp.linalg.cholesky(self.unpack(s), symmetrize_input=False)
+        z_root = jnp.linalg.cholesky(self.unpack(z), symmetrize_input=False)
+        # Near the path this product is well conditioned, so eigh can stand in for its slower SVD.
+        cross = _adjoint(z_root) @ s_root
+        squares, vectors = jnp.linalg.eigh(cross @ _adjoint(cross), symmetrize_input=False)
+        spectrum = jnp.sqrt(squares)
+        factor = _adjoint(z_root @ vectors / jnp.sqrt(spectrum))
+        return _SemidefiniteFrame(self, factor, spectrum)

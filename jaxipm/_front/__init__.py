@@ -1,0 +1,1 @@
+"""The front doors: they check arguments, build the problem and call a method."""

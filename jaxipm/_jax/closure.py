@@ -1,0 +1,190 @@
+"""Turns a user's function into code plus data, so that its data can be batched and differentiated.
+
+Everything that the function closes over is hoisted out of its jaxpr. Two functions that trace to
+the same code compare equal, so they share one compilation and can be stacked.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._jax.captured import Identity, snapshot
+from jaxipm._jax.loops import manual_axes, vary
+from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
+
+# Traces kept for reuse. Each pins its function's data, so the number is modest.
+_CACHE_SIZE = 1024
+
+_ADVICE = {
+    jax.errors.TracerArrayConversionError: "calls NumPy on its argument. Use jax.numpy instead",
+    jax.errors.TracerBoolConversionError: (
+        "branches in Python on its argument. Use jnp.where or jax.lax.cond; a barrier needs no "
+        "branch for points outside its domain, where NaN or inf will do"
+    ),
+    jax.errors.ConcretizationTypeError: (
+        "turns its argument into a Python number, as float() and the math module do. "
+        "Use jax.numpy instead"
+    ),
+}
+
+
+class Code:
+    """A jaxpr that compares by what it computes."""
+
+    def __init__(self, jaxpr: Any, output: Layout) -> None:
+        # Constants become plain inputs, so that cached code never keeps a tracer alive.
+        inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+        self.jaxpr = jex.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+        self.inputs = (jaxpr.constvars, jaxpr.invars)
+        self.output = output
+        self._key = (_structure(self.jaxpr), len(jaxpr.constvars), output)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+
+@pytree
+class Closure:
+    """A function from a flat vector to a flat vector; `code.output` is the original layout."""
+
+    constants: list[Any]
+    arguments: list[Any]
+    code: Code = static()
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        inputs = (*self.constants, *vary((*self.arguments, x)))
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *inputs)[0]
+
+
+_cache: collections.OrderedDict[Any, tuple[Code, list[Any], dict]] = collections.OrderedDict()
+
+
+def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
+    """Traces `fn`, a callable pytree, on a variable laid out as `layout`.
+
+    `name` is what error messages call the function. Floating results are cast to `dtype`.
+    """
+    leaves, structure = jax.tree.flatten(fn)
+    data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
+    fixed = tuple(None if _is_data(leaf) else _hashable(leaf) for leaf in leaves)
+    context = (layout, np.dtype(dtype), manual_axes(), jax.dtypes.canonicalize_dtype(float))
+    key = (structure, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context)
+
+    before = snapshot(getattr(fn, "func", None))
+    if key in _cache and _cache[key][2].items() <= before.items():
+        _cache.move_to_end(key)
+        code, constants, _ = _cache[key]
+        return Closure(constants, data, code)
+
+    def call(data: list[Any], x: Any) -> Any:
+        remaining = iter(data)
+        return structure.unflatten(next(remaining) if _is_data(v) else v for v in leaves)(x)
+
+    code, constants = _compile(call, data, layout, dtype, name)
+    if not is_traced(constants):
+        _cache[key] = (code, constants, _untouched(before, snapshot(getattr(fn, "func", None))))
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    return Closure(constants, data, code)
+
+
+def _untouched(before: dict[tuple, Any], after: dict[tuple, Any]) -> dict[tuple, Any]:
+    """What a function changes itself, such as a counter of its calls, is not its input."""
+    changed = {path for path in before if before[path] != after.get(path)}
+    return {
+        path: token
+        for path, token in before.items()
+        if not any(path[:depth] in changed for depth in range(len(path) + 1))
+    }
+
+
+def _compile(
+    call: Callable, data: list[Any], layout: Layout, dtype: Any, name: str
+) -> tuple[Code, list[Any]]:
+    outputs = []
+
+    def flat(data: list[Any], x: jax.Array) -> jax.Array:
+        result = call(data, layout.unravel(x))
+        if not jax.tree.leaves(result):
+            raise TypeError(f"it returns {result!r}")
+        result = jax.tree.map(jnp.asarray, result)
+        outputs.append(Layout.of(result))
+        result = ravel(result)
+        if jnp.iscomplexobj(result):
+            raise TypeError("it returns complex numbers; take the real part")
+        return result if result.dtype == bool else result.astype(dtype)
+
+    try:
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(flat)(*vary((data, np.zeros(layout.size, dtype))))
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        for kind, advice in _ADVICE.items():
+            if isinstance(error, kind):
+                raise TypeError(f"{name} {advice}.") from error
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} fails on a variable of shape {layout}: {error}") from error
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    return Code(closed.jaxpr, outputs[0]), constants
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
+
+
+def _as_data(leaf: Any, dtype: Any) -> Any:
+    if isinstance(leaf, float) or (isinstance(leaf, jax.Array) and leaf.weak_type):
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        target = dtype if floating else leaf.dtype  # type: ignore[union-attr]
+        return np.asarray(leaf, target) if isinstance(leaf, float) else leaf.astype(target)
+    return leaf
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return (type(value), value)
+
+
+def _structure(jaxpr: Any) -> tuple:
+    """Everything that decides what a jaxpr computes, without its variables' identities."""
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, jex.Literal):
+            return (atom.aval, np.asarray(atom.val).tobytes())
+        return (atom.aval, numbers.setdefault(atom, len(numbers)))
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (eqn.primitive, _parameters(eqn), *map(name, [*eqn.invars, *eqn.outvars]))
+        for eqn in jaxpr.eqns
+    )
+    return (inputs, equations, tuple(map(name, jaxpr.outvars)))
+
+
+def _parameters(eqn: Any) -> tuple:
+    def describe(value: Any) -> Any:
+        if isinstance(value, jex.ClosedJaxpr | jex.Jaxpr):
+            if len(getattr(value, "consts", ())):
+                return Identity(value)
+            return _structure(getattr(value, "jaxpr", value))
+        if isinstance(value, tuple):
+            return tuple(map(describe, value))
+        return _hashable(value)
+
+    parameters = dict(eqn.params)
+    if eqn.primitive is jex.primitives.custom_jvp_call_p and not parameters.get("num_consts"):
+        # The rule is rebuilt at each trace. With nothing captured, it follows from the function.
+        parameters.pop("jvp_jaxpr_fun", None)
+    return tuple((key, describe(value)) for key, value in sorted(parameters.items()))

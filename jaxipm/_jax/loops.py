@@ -1,0 +1,60 @@
+"""Loops that also work inside `shard_map`, where a carry must vary as its updates do."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def manual_axes() -> tuple[Any, ...]:
+    """The mesh axes of the enclosing `shard_map`, if any."""
+    return tuple(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> set[Any]:
+    avals = map(jax.typeof, jax.tree.leaves(tree))
+    return {axis for aval in avals for axis in aval.manual_axis_type.varying}
+
+
+def vary(tree: T) -> T:
+    """Marks every leaf as differing from device to device. Outside `shard_map` it does nothing."""
+    if not (axes := manual_axes()):
+        return tree
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axis for axis in axes if axis not in varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def vary_like(tree: T, inputs: Any) -> T:
+    """Undoes `vary` along the axes on which every device had the same `inputs`."""
+    if not manual_axes():
+        return tree
+    kept = varying_axes(inputs)
+
+    def unmark(leaf: Any) -> Any:
+        if not (extra := tuple(varying_axes(leaf) - kept)):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return jax.lax.pmean(leaf, extra)
+        return jax.lax.pmax(leaf.astype(jnp.int32), extra).astype(leaf.dtype)
+
+    return jax.tree.map(unmark, tree)
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with a carry that may start from constants."""
+    return jax.lax.while_loop(keep_going, lambda carry: vary(body(carry)), vary(start))
+
+
+def blank(fn: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped like `fn(*args)`.
+
+    Starting a loop from these lets its first pass do the first call, so `fn` is compiled once.
+    """
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(fn, *args))

@@ -1,0 +1,134 @@
+"""Pytree dataclasses, and the few operations on whole pytrees that the library needs."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the pytree's structure: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes `cls` a frozen dataclass that JAX can transform."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def as_pytree(fn: Callable) -> Callable:
+    """A plain function becomes a pytree without leaves; a callable pytree keeps its leaves."""
+    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(fn))
+    return jax.tree_util.Partial(fn) if is_leaf and structure.num_leaves == 1 else fn
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def add_scaled(base: T, factor: Any, step: T) -> T:
+    return jax.tree.map(lambda a, b: a + factor * b, base, step)
+
+
+def inner(left: PyTree, right: PyTree) -> Any:
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return sum(jnp.sum(a * b) for a, b in pairs)
+
+
+def largest(tree: PyTree) -> Any:
+    """The largest magnitude, 0 for an empty tree. NaN counts as infinite."""
+    result: Any = 0.0
+    for leaf in jax.tree.leaves(tree):
+        if jnp.size(leaf):
+            # Vectorised reductions on the CPU may drop a NaN, so it is replaced first.
+            magnitude = jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf))
+            result = jnp.maximum(result, jnp.max(magnitude))
+    return result
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    return jnp.isfinite(largest(tree))
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Stacks like pytrees, on the host where it can so that nothing is compiled."""
+
+    def stack_leaves(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)
+
+    if len(trees) == 1:
+        return jax.tree.map(lambda leaf: as_array(leaf)[None], trees[0])
+    return jax.tree.map(stack_leaves, *trees)
+
+
+def as_array(value: Any) -> Any:
+    """JAX arrays as they are, and anything else as a NumPy array unless it holds tracers."""
+    if isinstance(value, jax.Array):
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def as_variable(value: PyTree) -> PyTree:
+    """Reads (nested) lists of numbers as arrays, and leaves other containers as they are."""
+
+    def holds_numbers(node: Any) -> bool:
+        if not isinstance(node, list) and type(node) is not tuple:
+            return False
+        nested = (holds_numbers(item) or isinstance(item, int | float | np.number) for item in node)
+        traced = isinstance(node, list) and all(getattr(item, "shape", 1) == () for item in node)
+        return all(nested) or traced
+
+    return jax.tree.map(as_array, value, is_leaf=holds_numbers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a pytree of arrays lies in a flat vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(tuple(np.shape(leaf)) for leaf in leaves))
+
+    @classmethod
+    def vector(cls, size: int) -> "Layout":
+        return cls(jax.tree.structure(0), ((size,),))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def unravel(self, flat: Any) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[start:stop].reshape(shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def __str__(self) -> str:
+        return str(self.structure.unflatten([str(shape) for shape in self.shapes])).replace("'", "")
+
+
+def ravel(tree: PyTree) -> Any:
+    """The leaves in one vector, on the host if they all are."""
+    leaves = [as_array(leaf).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    if len(leaves) == 1:
+        return leaves[0]
+    on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
+    return (np if on_host else jnp).concatenate(leaves or [np.zeros(0)])

@@ -1,0 +1,1 @@
+"""The Newton system that every method and the derivatives share."""

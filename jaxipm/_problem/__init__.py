@@ -1,0 +1,1 @@
+"""The one problem form that every method solves, and what a solve returns."""
