@@ -1,0 +1,1 @@
+"""What can be learnt about a barrier from its derivatives: ν, its geometry, and whether it is one."""
