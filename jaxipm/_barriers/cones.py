@@ -61,17 +61,20 @@ def exponential() -> Barrier:
 
 
 def _power(alpha: jax.Array, s: jax.Array) -> jax.Array:
+    alpha = jnp.asarray(alpha, s.dtype)
     alpha = jnp.where(jnp.all(alpha > 0), alpha / jnp.sum(alpha), jnp.nan)
     logs, w = jnp.log(s[: len(alpha)]), s[len(alpha) :]
-    return -jnp.log(jnp.exp(2 * jnp.sum(alpha * logs)) - jnp.sum(w**2)) - jnp.sum((1 - alpha) * logs)
+    return -jnp.log(jnp.exp(2 * jnp.sum(alpha * logs)) - jnp.sum(w**2)) - jnp.sum(
+        (1 - alpha) * logs
+    )
 
 
 def _power_3d(alpha: jax.Array, s: jax.Array) -> jax.Array:
-    return _power(jnp.stack([alpha, 1 - alpha]).astype(s.dtype), s)
+    return _power(jnp.stack([alpha, 1 - alpha]), s)
 
 
 def power(alpha: Any) -> Barrier:
-    """(x, y, z): x^α·y^(1-α) ≥ |z|, for 0 < α < 1. It is `generalized_power` in 3 entries; ν = 3."""
+    """(x, y, z): x^α·y^(1-α) ≥ |z|, for 0 < α < 1. A `generalized_power` in 3 entries; ν = 3."""
     alpha = read_array("alpha", alpha, ndim=0)
     require((alpha > 0) & (alpha < 1), f"alpha must lie strictly between 0 and 1, but is {alpha}.")
     xp = module_for(alpha)
