@@ -1,1 +1,1 @@
-"""What can be learnt about a barrier from its derivatives: ν, its geometry, and whether it is one."""
+"""What a barrier's derivatives tell: its ν, its local geometry, and whether it is a barrier."""

@@ -99,9 +99,7 @@ def _visit(fn: Callable, x: jax.Array) -> _Point:
     height, uphill = jax.value_and_grad(bound)(x)
     eps, blur = jnp.finfo(x.dtype).eps, metric.blur(x)
     height = jnp.maximum(height, 0) * jnp.maximum(1 - blur - 8 * eps, 0)
-    convex = metric.eigenvalues[0] > -jnp.sqrt(eps)
-    # Coordinates without any curvature are explored at unit scale.
-    frame = metric.frame() + jnp.diag(jnp.diagonal(hessian) == 0).astype(x.dtype)
+    frame, convex = metric.frame(), metric.convex
     return _Point(x, value, gradient, hessian, frame, outward, height, uphill, blur, convex)
 
 
@@ -183,12 +181,17 @@ class _Search:
     degree: jax.Array
 
 
-def estimate(fn: Callable, x: jax.Array, key: jax.Array | None = None) -> NuEstimate:
-    """ν of `fn`, a scalar function of a flat vector, from the interior point `x`."""
+def estimate(
+    fn: Callable, x: jax.Array, key: jax.Array | None = None, effort: int = 1
+) -> NuEstimate:
+    """ν of `fn`, a scalar function of a flat vector, from the interior point `x`.
+
+    ‖∇F‖*² may have many local maxima. `effort` multiplies the number of them that are climbed.
+    """
     key = jax.random.key(0) if key is None else key
-    probes = _PROBES if len(x) <= _LARGE else _PROBES_IF_LARGE
+    probes = effort * (_PROBES if len(x) <= _LARGE else _PROBES_IF_LARGE)
     # One draw serves the paths and the test of homogeneity.
-    noise = jax.random.normal(key, (_PROBES, len(x)), x.dtype)
+    noise = jax.random.normal(key, (effort * _PROBES, len(x)), x.dtype)
 
     def keep_going(search: _Search) -> jax.Array:
         unsettled = jnp.isnan(search.degree) & (search.height <= UNBOUNDED)

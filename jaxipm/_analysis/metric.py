@@ -23,15 +23,17 @@ class Metric:
     scale: jax.Array
     eigenvalues: jax.Array
     eigenvectors: jax.Array
+    # Which coordinates have no curvature at all.
+    linear: jax.Array
 
     @classmethod
     def of(cls, hessian: jax.Array) -> "Metric":
         diagonal = jnp.abs(jnp.diagonal(hessian))
-        scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+        scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.finfo(hessian.dtype).eps))
         balanced = hessian / scale[:, None] / scale[None, :]
         finite = all_finite(balanced)
         eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(finite, balanced, 0))
-        return cls(scale, jnp.where(finite, eigenvalues, jnp.nan), eigenvectors)
+        return cls(scale, jnp.where(finite, eigenvalues, jnp.nan), eigenvectors, diagonal == 0)
 
     @property
     def floor(self) -> jax.Array:
@@ -49,11 +51,18 @@ class Metric:
         """
         size = jnp.abs(self.eigenvalues)
         roots = jnp.where(size > self.floor, size**-0.5, 0)
-        return (self.eigenvectors * roots[None, :]) @ self.eigenvectors.T / self.scale[:, None]
+        root = (self.eigenvectors * roots[None, :]) @ self.eigenvectors.T
+        # Coordinates without any curvature keep their own scale, so that a search can leave them.
+        return jnp.where(self.linear[:, None], jnp.diag(self.linear), root / self.scale[:, None])
+
+    @property
+    def convex(self) -> jax.Array:
+        """Whether H is positive semidefinite, to half the working precision."""
+        return self.eigenvalues[0] > -jnp.sqrt(jnp.finfo(self.scale.dtype).eps)
 
     def blur(self, x: jax.Array) -> jax.Array:
         """The local length of a rounding error in x, and so the relative error of any slack."""
-        return jnp.finfo(x.dtype).eps * jnp.linalg.norm(x * self.scale)
+        return jnp.finfo(x.dtype).eps * jnp.linalg.norm(x * self.scale * ~self.linear)
 
 
 def expand(fn: Callable, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
