@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxipm._barriers.arguments import read_size
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._barriers.matrix_functions import logdet, logm, trace_product, trace_xlogx
+from jaxipm._barriers.matrix_functions import logdet
 from jaxipm._barriers.symmetric import Semidefinite
+from jaxipm._barriers.traces import trace_xlogx, trace_xlogy
 
 # One more Newton step from this decrement puts the central point within rounding.
 _CENTERED = 1e-7
@@ -19,8 +20,7 @@ _MOST_CENTERING_STEPS = 1000
 
 def _relative_entropy(s: jax.Array) -> jax.Array:
     t, (p, q) = s[0], jnp.split(s[1:], 2)
-    log_p, log_q = jnp.log(p), jnp.log(q)
-    return -jnp.log(t - jnp.sum(p * jnp.log(p / q))) - jnp.sum(log_p + log_q)
+    return -jnp.log(t - jnp.sum(p * jnp.log(p / q))) - jnp.sum(jnp.log(s[1:]))
 
 
 def relative_entropy(n: int) -> Barrier:
@@ -66,7 +66,7 @@ def quantum_entropy(side: int, *, hermitian: bool = False) -> Barrier:
 
 def _quantum_relative_entropy(matrices: Semidefinite, s: jax.Array) -> jax.Array:
     t, (x, y) = s[0], map(matrices.unpack, jnp.split(s[1:], 2))
-    return -jnp.log(t - trace_xlogx(x) + trace_product(x, logm(y))) - logdet(x) - logdet(y)
+    return -jnp.log(t - trace_xlogx(x) + trace_xlogy(x, y)) - logdet(x) - logdet(y)
 
 
 def quantum_relative_entropy(side: int, *, hermitian: bool = False) -> Barrier:

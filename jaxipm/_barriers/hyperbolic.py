@@ -15,7 +15,7 @@ import numpy as np
 from jaxipm._barriers.arguments import module_for, read_array, read_size, require
 from jaxipm._barriers.barrier import Barrier, cone
 from jaxipm._jax.closure import trace
-from jaxipm._jax.loops import while_loop
+from jaxipm._jax.loops import vary, vary_like, while_loop
 from jaxipm._jax.trees import Layout, as_pytree, is_traced
 
 # log₂ q(2e)/q(e) is the degree up to rounding; single precision stays well within this.
@@ -73,14 +73,16 @@ def _read_degree(polynomial: Callable, direction: Any, declared: int | None) -> 
 
 def _hyperbolic(polynomial: Callable, direction: Any, degree: Any, s: jax.Array) -> jax.Array:
     closure = trace(polynomial, Layout.vector(len(s)), s.dtype, "polynomial")
-    fixed, direction, x = jax.lax.stop_gradient((closure, jnp.asarray(direction, s.dtype), s))
+    inputs = (closure, direction, s)
+    direction, x = vary((jnp.asarray(direction, s.dtype), s))
+    fixed, direction, x = jax.lax.stop_gradient((closure, direction, x))
     q = lambda x: fixed(x)[0]
     degree = jnp.asarray(degree, s.dtype)
     # With its roots in [-1, 1] the polynomial cannot overflow.
     radius = _root_radius(q, direction, x)
     inside = _roots_are_negative(q, direction, degree, x / radius)
     value = -jnp.log(jnp.sign(q(direction)) * closure(s / radius)[0]) - degree * jnp.log(radius)
-    return jnp.where(inside, value, jnp.nan)
+    return vary_like(jnp.where(inside, value, jnp.nan), inputs)
 
 
 def _root_radius(q: Callable, direction: jax.Array, x: jax.Array) -> jax.Array:

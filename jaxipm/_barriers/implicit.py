@@ -36,6 +36,6 @@ def derivative_along(fn: Callable, data: PyTree, tangents: PyTree) -> jax.Array:
     moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
 
     def of_moving(moved: dict[int, jax.Array]) -> jax.Array:
-        return fn(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return fn(jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]

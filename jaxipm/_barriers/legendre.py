@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._barriers.implicit import derivative_along, implicit
+from jaxipm._barriers.spectral import matmul
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.loops import vary, vary_like, while_loop
 from jaxipm._jax.trees import Layout, pytree
@@ -22,8 +23,6 @@ from jaxipm._jax.trees import Layout, pytree
 _QUADRATIC = 0.2
 # Each factor e of closeness to the boundary costs about √ν steps; this allows for four times that.
 _PATIENCE = 4
-
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 @pytree
@@ -63,10 +62,10 @@ def _minimize(barrier: Closure, start: jax.Array, nu: jax.Array, p: jax.Array) -
         scale = jnp.where(last.decrement < _QUADRATIC, 1, jnp.where(price > 0, nu / price, jnp.nan))
         x, basis = scale * x, scale * last.basis
         g, hessian_times = jax.linearize(gradient, x)
-        root = jnp.linalg.cholesky(_matmul(jax.vmap(hessian_times)(basis), basis.T))
+        root = jnp.linalg.cholesky(matmul(jax.vmap(hessian_times)(basis), basis.T))
         basis = jax.scipy.linalg.solve_triangular(root, basis, lower=True)
-        residual = _matmul(basis, p + g)
-        step, decrement = -_matmul(residual, basis), jnp.linalg.norm(residual)
+        residual = matmul(basis, p + g)
+        step, decrement = -matmul(residual, basis), jnp.linalg.norm(residual)
         return _Iterate(x, basis, step, decrement, last.decrement, last.count + 1)
 
     def improving(state: _Iterate) -> jax.Array:
@@ -101,5 +100,5 @@ def _minimizer_derivative(x: jax.Array, data: tuple, along: Callable) -> jax.Arr
     barrier, _, basis = data
     change = along(lambda data: data[1] + jax.grad(_scalar(data[0]))(x))
     hessian_times = lambda v: jax.jvp(jax.grad(_scalar(barrier)), (x,), (v,))[1]
-    solve = lambda _, v: _matmul(_matmul(basis, v), basis)
+    solve = lambda _, v: matmul(matmul(basis, v), basis)
     return -jax.lax.custom_linear_solve(hessian_times, change, solve, symmetric=True)
