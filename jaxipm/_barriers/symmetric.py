@@ -28,6 +28,9 @@ class Frame(Protocol):
     def scale(self, v: jax.Array) -> jax.Array:
         """W v."""
 
+    def scale_dual(self, v: jax.Array) -> jax.Array:
+        """W⁻ᵀ v."""
+
     def unscale(self, v: jax.Array) -> jax.Array:
         """Wᵀ v."""
 
@@ -76,6 +79,9 @@ class _OrthantFrame:
         return self.factor * v
 
     unscale = scale
+
+    def scale_dual(self, v: jax.Array) -> jax.Array:
+        return v / self.factor
 
     def divide(self, v: jax.Array) -> jax.Array:
         return v / self.point
@@ -141,6 +147,9 @@ class _SecondOrderFrame:
     def scale(self, v: jax.Array) -> jax.Array:
         return self.factor * _boost(self.axis, self.cone.standard(v))
 
+    def scale_dual(self, v: jax.Array) -> jax.Array:
+        return _boost(_with_head(self.axis[0], -self.axis), self.cone.standard(v)) / self.factor
+
     def unscale(self, v: jax.Array) -> jax.Array:
         return self.cone.standard(self.factor * _boost(self.axis, v))
 
@@ -202,6 +211,7 @@ class _SemidefiniteFrame:
 
     cone: "Semidefinite"
     factor: jax.Array
+    dual_factor: jax.Array
     spectrum: jax.Array
 
     @property
@@ -211,15 +221,18 @@ class _SemidefiniteFrame:
     def scale(self, v: jax.Array) -> jax.Array:
         return self.cone.pack(self.factor @ self.cone.unpack(v) @ _adjoint(self.factor))
 
+    def scale_dual(self, v: jax.Array) -> jax.Array:
+        return self.cone.pack(self.dual_factor @ self.cone.unpack(v) @ _adjoint(self.dual_factor))
+
     def unscale(self, v: jax.Array) -> jax.Array:
         return self.cone.pack(_adjoint(self.factor) @ self.cone.unpack(v) @ self.factor)
 
     def divide(self, v: jax.Array) -> jax.Array:
-        return self.cone.pack(2 * self.cone.unpack(v) / (self.spectrum[:, None] + self.spectrum))
+        return self.cone.pack(2 * self.cone.unpack(v) / (self.spectrum[:, None] + self.spectrum[None]))
 
     def relative(self, v: jax.Array) -> jax.Array:
         root = jnp.sqrt(self.spectrum)
-        return self.cone.pack(self.cone.unpack(v) / (root[:, None] * root))
+        return self.cone.pack(self.cone.unpack(v) / jnp.outer(root, root))
 
 
 @pytree
@@ -256,5 +269,6 @@ class Semidefinite(SymmetricCone):
         cross = _adjoint(z_root) @ s_root
         squares, vectors = jnp.linalg.eigh(cross @ _adjoint(cross), symmetrize_input=False)
         spectrum = jnp.sqrt(squares)
-        factor = _adjoint(z_root @ vectors / jnp.sqrt(spectrum))
-        return _SemidefiniteFrame(self, factor, spectrum)
+        left = _adjoint(vectors) / jnp.sqrt(spectrum)[:, None]
+        right = left @ cross / spectrum[:, None]
+        return _SemidefiniteFrame(self, left @ _adjoint(z_root), right @ _adjoint(s_root), spectrum)

@@ -1,0 +1,162 @@
+"""The rule that differentiates a solve, in either mode and to any order.
+
+The central point solves `_conditions` = 0, so its tangent solves one linear system. That system is
+the Newton system, which is symmetric, so one factorisation serves forward and reverse mode alike.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._derivatives.anchor import find_anchor, has_derivatives
+from jaxipm._jax.batching import in_chunks
+from jaxipm._jax.loops import vary
+from jaxipm._jax.trees import Layout, PyTree, ravel
+from jaxipm._methods.centering import newton_system
+from jaxipm._methods.run import Plan, Result, run
+from jaxipm._newton.linalg import gram
+from jaxipm._problem.assemble import Data, assemble, multipliers
+from jaxipm._problem.problem import Blocks, Point
+from jaxipm._problem.units import Units
+
+# Equalities count as dependent when A Aᵀ, normalised, has an eigenvalue within this many rounding
+# errors (for each row) of zero.
+_DEPENDENT = 10
+
+
+def outputs(data: Data, point: Point) -> tuple:
+    """x, value, y and z."""
+    problem = assemble(data)[0]
+    return point.x, problem.objective(point.x), point.y, multipliers(data, problem, point.z)
+
+
+def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
+    result = run(data, plan)
+    return vary((outputs(data, result.outcome.point), result))
+
+
+@jax.custom_jvp
+def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
+    """The differentiable outputs, and everything else about the solve."""
+    return in_chunks(_solve)(data, plan)
+
+
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
+    data, plan = primals
+    values, result = solve_differentiably(data, plan)
+    result = jax.lax.stop_gradient(result)
+    ok = has_derivatives(result)
+
+    def smooth_outputs(data: Data) -> tuple:
+        data = _gate(ok, data)
+        return _gate(ok, vary(outputs(data, _anchor(plan.method._feasible, data, result)[0])))
+
+    derivative = _jvp(smooth_outputs, data, tangents[0])
+    return (values, result), (derivative, jax.tree.map(_zero_tangent, result))
+
+
+solve_differentiably.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _anchor(feasible: bool, data: Data, result: Result) -> tuple[Point, Blocks]:
+    return in_chunks(lambda data, result: vary(find_anchor(data, result, feasible)))(data, result)
+
+
+def _anchor_jvp(feasible: bool, primals: tuple, tangents: tuple) -> tuple:
+    data, result = primals
+    point, mu = _anchor(feasible, data, result)
+    mu = jax.lax.stop_gradient(mu)
+    drift = _jvp(lambda data: _conditions(data, point, mu), data, tangents[0])
+    conditions, layout = lambda point: _conditions(data, point, mu), Layout.of(point)
+    jacobian = lambda step: ravel(jax.jvp(conditions, (point,), (layout.unravel(step),))[1])
+    fixed = jax.lax.stop_gradient((data, point, mu, result.units, has_derivatives(result)))
+    solve = _linear_solver(*fixed)
+    # One flat vector: JAX cannot transpose a solve whose right-hand side is partly constant.
+    solve_flat = lambda _, rhs: ravel(solve(layout.unravel(rhs)))
+    step = jax.lax.custom_linear_solve(jacobian, -ravel(drift), solve_flat, symmetric=True)
+    return (point, mu), (layout.unravel(step), jax.tree.map(_zero_tangent, mu))
+
+
+_anchor.defjvp(_anchor_jvp, symbolic_zeros=True)
+
+
+def _conditions(data: Data, point: Point, mu: Blocks) -> Point:
+    """The equations of the central path, in the order that makes their Jacobian symmetric."""
+    problem = assemble(data)[0]
+    if data.smoothing is not None:
+        mu = tuple(jnp.where(data.smoothing > 0, data.smoothing, m) for m in mu)
+    stationarity = problem.objective.expand(point.x)[1] + point.y @ problem.A + problem.transpose(point.z)
+    parts = zip(problem.blocks, point.s, point.z, mu, strict=True)
+    return vary(
+        Point(
+            x=stationarity,
+            y=problem.A @ point.x - problem.b,
+            s=tuple(z + m[:, None] * block.gradient(s) for block, s, z, m in parts),
+            z=tuple(s - slack for s, slack in zip(point.s, problem.slacks(point.x), strict=True)),
+        )
+    )
+
+
+def _linear_solver(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array) -> Callable:
+    def factor(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array) -> tuple:
+        problem = assemble(data)[0]
+        system = newton_system(problem, units, point, mu, ok)[0]
+        return system, _dependencies(problem.A * units.x[None] / units.b[:, None])
+
+    def solve(system: Any, null: jax.Array, units: Units, rhs: Point) -> Point:
+        # A change that would make dependent equalities inconsistent is projected away.
+        y = rhs.y - units.b * (null @ (rhs.y / units.b @ null))
+        step = system.solve(Point(rhs.x, y, rhs.s, rhs.z), units)
+        return vary(Point(step.x, step.y - null @ (step.y * units.b @ null) / units.b, step.s, step.z))
+
+    system, null = factor(data, point, mu, units, ok)
+    return lambda rhs: solve(system, null, units, rhs)
+
+
+def _dependencies(A: jax.Array) -> jax.Array:
+    """Orthonormal columns that span the left null space of A, padded with columns of zeros."""
+    if len(A) < 2:
+        return jnp.all(A == 0, axis=1, keepdims=True).astype(A.dtype)
+    squares, vectors = jnp.linalg.eigh(gram(A))
+    null = squares <= _DEPENDENT * len(A) * jnp.finfo(A.dtype).eps * squares[-1]
+    return jnp.where(null[None], vectors, 0)
+
+
+@jax.custom_jvp
+def _gate(ok: jax.Array, tree: PyTree) -> PyTree:
+    """The identity, with derivatives that are exactly zero unless `ok`, even next to NaN."""
+    return tree
+
+
+def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
+    ok, tree = primals
+    shut = lambda tangent: tangent if _is_zero(tangent) else _choose(ok, tangent)
+    return _gate(ok, tree), jax.tree.map(shut, tangents[1])
+
+
+_gate.defjvp(_gate_jvp, symbolic_zeros=True)
+
+
+def _choose(ok: jax.Array, tangent: jax.Array) -> jax.Array:
+    return jnp.where(ok, tangent, 0)
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, jax.custom_derivatives.SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _zero_tangent(primal: jax.Array) -> Any:
+    return jax.custom_derivatives.zero_from_primal(primal, symbolic_zeros=True)
+
+
+def _jvp(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
+    """The tangent of `fn`, leaving alone the leaves whose tangents are known to be zero."""
+    leaves, structure = jax.tree.flatten(primal)
+    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not _is_zero(t)}
+    call = lambda changed: fn(structure.unflatten(changed.get(i, v) for i, v in enumerate(leaves)))
+    return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))[1]

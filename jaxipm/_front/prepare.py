@@ -1,0 +1,211 @@
+"""Checks the arguments that all front doors share, and hands them to the compiled solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._barriers.affine import trace_affine
+from jaxipm._barriers.arguments import read_array, read_rows, read_size, require
+from jaxipm._barriers.barrier import Barrier
+from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
+from jaxipm._front.core import report, solve_compiled
+from jaxipm._front.memory import require_memory
+from jaxipm._jax.closure import trace
+from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
+from jaxipm._methods.driver import Method, Settings
+from jaxipm._methods.embedding.primal_dual import PrimalDual
+from jaxipm._methods.run import Plan
+from jaxipm._problem.assemble import Data
+from jaxipm._problem.objective import Objective, Polynomial, Quadratic, Smooth
+from jaxipm._problem.problem import TracedFormula
+from jaxipm._problem.solution import Solution
+from jaxipm._problem.terms import flatten_terms
+
+# About the square root of the rounding unit, which is what Newton's method can deliver.
+_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How a front door wants z: on the rows of G, or with the bounds' multipliers split off."""
+
+    z_on_rows: bool = False
+    bounds: tuple[bool, bool] = (False, False)
+
+
+def prepare_and_solve(
+    form: Form,
+    objective: Any,
+    barrier: Barrier,
+    x0: PyTree | None = None,
+    *,
+    A: Any = None,
+    b: Any = None,
+    equality: Callable | None = None,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    smoothing: Any = 0.0,
+    warm_start: Solution | None = None,
+    history: int = 0,
+    verbose: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """An `objective` of None is zero."""
+    x0 = None if x0 is None else _read_tree("x0", x0)
+    linear = _linear_part(objective)
+    layout = _layout(x0, linear, barrier, A)
+    require_memory(layout.size, 0, np.shape(A)[0] if hasattr(A, "shape") and A.shape else 0, np.float32)
+    A, b = read_rows(("A", "b"), A, b, layout.size)
+    P = _read_P(objective.P, layout) if isinstance(objective, Quadratic) else None
+    dtype = _working_dtype((x0, linear, P, A, b), barrier)
+
+    terms = flatten_terms(barrier._node, layout, dtype)
+    if x0 is None and terms.needs_start:
+        raise ValueError(
+            "x0 is needed: a plain function does not know a point of its own domain. "
+            "Pass x0, or use Barrier(fn, interior=...)."
+        )
+    require_memory(layout.size, terms.dense_rows, len(A), dtype)
+    if equality is not None:
+        if not callable(equality):
+            raise TypeError("equality must be an affine function. For matrices, pass A and b.")
+        equality = trace_affine(as_pytree(equality), layout, dtype, "equality")
+    data = Data(
+        _objective(objective, linear, P, layout, dtype),
+        _cast(A, dtype),
+        _cast(b, dtype),
+        equality,
+        terms,
+        _smoothing(smoothing, dtype),
+        layout,
+        dtype,
+        form.z_on_rows,
+    )
+
+    known = barrier._point
+    inside = barrier._inside and known is not None
+    if terms.needs_start:
+        inside = all(s.interior is None and isinstance(s.atom, TracedFormula) for s in terms.stacks)
+    if known is None or Layout.of(known).size != layout.size:
+        known = np.zeros(layout.size)
+    given = None if x0 is None else _cast(ravel(x0), dtype)
+    settings = _settings(tol, max_steps, history, verbose, dtype)
+    settings = dataclasses.replace(settings, starts_inside=inside)
+    restart = _restart(warm_start, data)
+    plan = Plan(_method(method), settings, given, _cast(ravel(known), dtype), restart)
+    return report(solve_compiled(data, plan, form.bounds), throw, stacklevel=3)
+
+
+def _read_tree(name: str, value: PyTree) -> PyTree:
+    try:
+        value = as_variable(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not an array or a pytree of arrays: {error}") from error
+    return jax.tree.map(lambda leaf: read_array(name, leaf), value)
+
+
+def _linear_part(objective: Any) -> PyTree | None:
+    if isinstance(objective, Quadratic):
+        return _read_tree("q", objective.q)
+    return None if objective is None or callable(objective) else _read_tree("objective", objective)
+
+
+def _layout(x0: PyTree | None, linear: PyTree | None, barrier: Barrier, A: Any) -> Layout:
+    """The variable's shape. A flat objective leaves it to a barrier that has a pytree's."""
+    known = [Layout.of(tree) for tree in (x0, linear, barrier._point) if tree is not None]
+    if not known and len(np.shape(A)) == 2:
+        known = [Layout.vector(np.shape(A)[1])]
+    if not known:
+        raise ValueError("x0 is needed: neither the objective nor the barrier gives its shape.")
+    layout = known[0]
+    if x0 is None and layout == Layout.vector(known[-1].size):
+        layout = known[-1]
+    if layout.size == 0:
+        raise ValueError("The variable has no entries; check x0 and the objective.")
+    if linear is not None and Layout.of(linear) not in (layout, Layout.vector(layout.size)):
+        raise ValueError(f"objective has shape {Layout.of(linear)}, but x0 has shape {layout}.")
+    return layout
+
+
+def _read_P(P: Any, layout: Layout) -> Any:
+    P = read_array("P", P)
+    if P.shape != (layout.size, layout.size):
+        raise ValueError(f"P has shape {P.shape}, but the variable has {layout.size} entries.")
+    return P
+
+
+def _working_dtype(inputs: PyTree, barrier: Barrier) -> np.dtype:
+    """The widest floating type among the data. Catalogue constants and Python numbers have no say."""
+    nodes = jax.tree.leaves(barrier._node, is_leaf=lambda node: isinstance(node, Term | Rows | Shift))
+    maps = [node for node in nodes if isinstance(node, Rows | Shift)]
+    own = [node.interior for node in nodes if isinstance(node, Term) and not node.acts_on_vector]
+    for leaves in (jax.tree.leaves((inputs, maps)), jax.tree.leaves(own)):
+        strong = [v for v in leaves if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
+        if floating := {v.dtype for v in strong if jnp.issubdtype(v.dtype, jnp.floating)}:
+            widest = np.float64 if max(dtype.itemsize for dtype in floating) >= 8 else np.float32
+            return jax.dtypes.canonicalize_dtype(widest)
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def _cast(value: Any, dtype: np.dtype) -> Any:
+    """Also drops weak types, which would otherwise compile apart."""
+    value = as_array(value)
+    return value if value.dtype == dtype and not getattr(value, "weak_type", False) else value.astype(dtype)
+
+
+def _objective(objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any) -> Objective:
+    if not callable(objective):
+        c = np.zeros(layout.size) if linear is None else ravel(linear)
+        return Polynomial(_cast(c, dtype), None if P is None else _cast(P, dtype))
+    fn = trace(as_pytree(objective), layout, dtype, "objective")
+    if fn.code.output.size != 1:
+        raise ValueError(not_scalar("objective", fn.code.output))
+    return Smooth(fn)
+
+
+def _smoothing(smoothing: Any, dtype: Any) -> Any:
+    """None for a Python zero, which spares compiling the centring."""
+    if isinstance(smoothing, int | float) and smoothing == 0:
+        return None
+    smoothing = read_array("smoothing", smoothing, ndim=0)
+    require((smoothing >= 0) & (smoothing < np.inf), f"smoothing must be finite and at least 0, but is {smoothing}.")
+    return _cast(smoothing, dtype)
+
+
+def _method(method: Any) -> Method:
+    if method is None:
+        return PrimalDual()
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be PrimalDual(), ShortStep(), LongStep() or PotentialReduction(), "
+            f"with the brackets, but is {method!r}."
+        )
+    return method
+
+
+def _settings(tol: Any, max_steps: Any, history: int, verbose: bool, dtype: np.dtype) -> Settings:
+    tol = read_array("tol", _DEFAULT_TOL[dtype.name] if tol is None else tol, ndim=0)
+    require(tol > 0, f"tol must be positive, but is {tol}.")
+    if max_steps is not None:
+        if not is_traced(max_steps):
+            max_steps = min(read_size("max_steps", max_steps, least=0), np.iinfo(np.int32).max)
+        max_steps = _cast(max_steps, np.dtype(np.int32))
+    return Settings(_cast(tol, dtype), max_steps, None, read_size("history", history, 0), bool(verbose))
+
+
+def _restart(warm_start: Solution | None, data: Data) -> Any:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Solution):
+        kind = type(warm_start).__name__
+        raise TypeError(f"warm_start must be an earlier Solution, but is a {kind}.")
+    if Layout.of(warm_start.x) != data.layout:
+        raise ValueError(
+            f"warm_start has a variable of shape {Layout.of(warm_start.x)}, not {data.layout}."
+        )
+    return jax.tree.map(lambda leaf: _cast(leaf, data.dtype), warm_start._restart)

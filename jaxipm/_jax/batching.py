@@ -1,0 +1,5 @@
+from collections.abc import Callable
+
+
+def in_chunks(fn: Callable) -> Callable:
+    return fn

@@ -1,0 +1,151 @@
+"""Newton's method for a point of the central path: for `smoothing`, and before differentiating."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import add_scaled, all_finite, largest, pytree, select
+from jaxipm._methods.driver import Log, Settings, iterate
+from jaxipm._newton.scaling import Hessian, NesterovTodd, Taylor, pairing
+from jaxipm._newton.segment import ARMIJO, backtrack, stays_inside
+from jaxipm._newton.system import NewtonSystem, factor_newton
+from jaxipm._problem.objective import Smooth
+from jaxipm._problem.problem import Blocks, Point, Problem
+from jaxipm._problem.residuals import Residuals, residuals_at
+from jaxipm._problem.solution import History
+from jaxipm._problem.status import Cause, first_cause
+from jaxipm._problem.units import Units
+
+# μ rises by at most this factor a step; over that range the path is nearly straight.
+_CLIMB = 30.0
+# A step that would leave a symmetric cone goes this share of the way to its boundary.
+_TO_BOUNDARY = 0.9
+# Under this decrement Newton's method more than halves it, unless rounding has taken over.
+_QUADRATIC = 0.1
+
+
+@pytree
+class Centering:
+    """`mu` is each member's present parameter: z ≈ -μ·∇F, with F weighted as the user gave it."""
+
+    cause: jax.Array
+    point: Point
+    mu: Blocks
+    decrement: jax.Array
+
+
+def center(
+    problem: Problem,
+    units: Units,
+    start: Centering,
+    targets: Blocks,
+    precision: Any,
+    kept: Residuals | None,
+    settings: Settings,
+    log: Log,
+) -> tuple[Centering, Log]:
+    """Centres at `targets`, ending with a full step from a decrement under `precision`.
+
+    The residuals go to zero, or stay at those of `kept`: a problem with no interior has no central
+    path, but the one that an iterate solves exactly always has.
+    """
+    return iterate(functools.partial(_step, problem, units, targets, precision, kept), start, log, settings)
+
+
+def newton_system(
+    problem: Problem, units: Units, point: Point, mu: Blocks, active: Any
+) -> tuple[NewtonSystem, list[Taylor | None]]:
+    taylors = [None if b.symmetric else Taylor.of(b, s) for b, s in zip(problem.blocks, point.s, strict=True)]
+    scalings = tuple(
+        NesterovTodd.of(block, s, z) if taylor is None else Hessian(m[:, None, None] * taylor.hessian)
+        for block, s, z, m, taylor in zip(problem.blocks, point.s, point.z, mu, taylors, strict=True)
+    )
+    least = functools.reduce(jnp.minimum, map(jnp.min, mu), units.cost * (1 if mu else problem.eps))
+    P = problem.objective.hessian(point.x)
+    return factor_newton(problem, P, scalings, units, point, least, active), taylors
+
+
+def _step(
+    problem: Problem,
+    units: Units,
+    targets: Blocks,
+    precision: Any,
+    kept: Residuals | None,
+    state: Centering,
+    active: jax.Array,
+) -> tuple[Centering, History]:
+    point, mu = state.point, jax.tree.map(jnp.minimum, state.mu, targets)
+    aims = jax.tree.map(lambda mu, target: jnp.minimum(_CLIMB * mu, target), mu, targets)
+    system, taylors = newton_system(problem, units, point, mu, active)
+    residuals = residuals_at(problem, units, point)
+    linear = (residuals.x, residuals.y, residuals.z)
+    x, y, z = add_scaled(jax.tree.map(jnp.negative, linear), 1, (kept.x, kept.y, kept.z)) if kept else jax.tree.map(jnp.negative, linear)
+    s = []
+    for i, (scaling, taylor) in enumerate(zip(system.scalings, taylors, strict=True)):
+        if isinstance(scaling, NesterovTodd):
+            s.append(scaling.toward(aims[i] * problem.blocks[i].weight) - point.z[i])
+        elif taylor is not None:
+            s.append((aims[i] / mu[i] - 2)[:, None] * point.z[i] - mu[i][:, None] * taylor.gradient)
+    step = system.solve(Point(x, y, tuple(s), z), units)
+
+    length, decrement = _line_search(system, point, step, mu, taylors, residuals.gradient, units, active)
+    moved = add_scaled(point, length, step)
+    ok = (length > 0) & all_finite(moved)
+    arrived = largest(jax.tree.map(lambda mu, target: mu < target, mu, targets)) == 0
+    floored = (state.decrement < _QUADRATIC) & (decrement > state.decrement / 2)
+    cause = first_cause(
+        (~ok, Cause.NO_INTERIOR),
+        (arrived & (length == 1) & ((decrement <= precision) | floored), Cause.OPTIMAL),
+        (largest(moved.x / units.x) > 1 / problem.eps, Cause.NO_CENTER),
+    )
+    reached = jax.tree.map(lambda mu, aim: jnp.where(length == 1, aim, mu + length * (aim - mu)), mu, aims)
+    moved = select(ok, moved, point)
+    t = 1 / jnp.asarray(largest(aims), problem.dtype)
+    value, gap = problem.objective(moved.x), jnp.full_like(t, jnp.inf)
+    row = History(moved.x, t, decrement, value, gap, jnp.ones_like(t))
+    return Centering(cause, moved, reached, jnp.where(arrived, decrement, jnp.inf)), row
+
+
+def _line_search(
+    system: NewtonSystem,
+    point: Point,
+    step: Point,
+    mu: Blocks,
+    taylors: list[Taylor | None],
+    gradient: jax.Array,
+    units: Units,
+    active: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The step length, 0 if there is none, and the largest local norm of the step in any term."""
+    problem, zero = system.problem, jnp.zeros_like(units.cost)
+    shrinkage, squares = zero, []
+    for i, (block, scaling) in enumerate(zip(problem.blocks, system.scalings, strict=True)):
+        if isinstance(scaling, NesterovTodd):
+            shrinkage = jnp.maximum(shrinkage, scaling.shrinkage(step.s[i], step.z[i]))
+            scaled = scaling.scale(step.s[i]) ** 2 + scaling.scale_dual(step.z[i]) ** 2
+            squares.append(jnp.sum(scaled, axis=1) / (mu[i] * block.weight))
+        else:
+            squares.append(pairing(step.s[i], scaling.apply(step.s[i])) / mu[i])
+    scale = largest(mu) if mu else problem.eps * units.cost
+    curvature = zero if system.P is None else step.x @ system.P @ step.x / scale
+
+    def acceptable(length: jax.Array) -> jax.Array:
+        ok = jnp.asarray(True)
+        for i, (block, taylor) in enumerate(zip(problem.blocks, taylors, strict=True)):
+            if taylor is not None:
+                ds = length * step.s[i]
+                excess = block.value(point.s[i] + ds) - taylor.value - pairing(taylor.gradient, ds)
+                short = length**2 * squares[i] < 0.25
+                ok &= jnp.all(jnp.isfinite(excess) & (short | (excess <= (1 - ARMIJO) * length * squares[i])))
+                ok &= stays_inside(block, point.s[i], ds, ok)
+        if isinstance(problem.objective, Smooth):
+            error, model = problem.objective.model_error(point.x, length * step.x, gradient, system.P)
+            ok &= error <= model / 2 + _QUADRATIC * scale
+        return ok
+
+    length = _TO_BOUNDARY / jnp.maximum(shrinkage, _TO_BOUNDARY)
+    if any(taylors) or isinstance(problem.objective, Smooth):
+        length = backtrack(acceptable, length, active)
+    return length, jnp.sqrt(largest([*squares, curvature]))

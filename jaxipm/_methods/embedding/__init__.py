@@ -1,0 +1,1 @@
+"""The default method: a predictor-corrector on the homogeneous self-dual embedding."""

@@ -1,0 +1,172 @@
+"""The step for any barrier: a search along a curve from centring to prediction.
+
+It follows Coey, Kapelevich and Vielma, "Performance enhancements for a generic conic interior
+point algorithm" (2023). Symmetric cones keep their Nesterov-Todd scaling and wide neighbourhood.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._jax.loops import blank, while_loop
+from jaxipm._jax.trees import add_scaled, all_finite, members, pytree, stack
+from jaxipm._methods.embedding.directions import Linearization, Target
+from jaxipm._methods.embedding.iterate import Direction, Iterate
+from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
+from jaxipm._newton.scaling import NesterovTodd, Taylor, factor_hessian, pairing
+from jaxipm._newton.segment import stays_inside
+from jaxipm._problem.objective import Smooth
+
+# Within 1, z is inside the dual cone.
+_MAX_PROXIMITY = float(os.environ.get("MP", 0.99))
+# The least eigenvalue of s ∘ z in a symmetric cone, and κ, as a share of μ.
+_WIDE = float(os.environ.get("WIDE", 0.01))
+# From this size up, a Hessian costs enough that a cheap bound should reject candidates first.
+_LARGE_MEMBER = 8
+
+_PREDICTIONS = (0.9999, 0.999, 0.99, 0.97, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
+_CENTERINGS = (1.0, 0.7, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
+# Each candidate's multiples of the predictor, the centring step and their two corrections.
+_CANDIDATES = np.array(
+    [(a, 1 - a, a**2, (1 - a) ** 2) for a in _PREDICTIONS] + [(0, a, 0, a**2) for a in _CENTERINGS]
+)
+# A search starts this many candidates before the one that the last search accepted.
+_LOOKBACK = int(os.environ.get("LB", 4))
+# The last prediction goes no further than this share of the tolerance: rounding grows as 1/μ.
+_OVERSHOOT = 0.02
+
+
+@pytree
+class Found:
+    measurement: Measurement
+    accepted: jax.Array
+    candidate: jax.Array
+
+
+def first_candidate(last: jax.Array, remaining: jax.Array) -> jax.Array:
+    """Where to start a search, when the error must still fall by the factor `remaining`."""
+    wasteful = jnp.sum(jnp.asarray(1 - _CANDIDATES[:, 0], remaining.dtype) * remaining < _OVERSHOOT)
+    first = jnp.maximum(jnp.clip(last - _LOOKBACK, 0, len(_PREDICTIONS) // 2), wasteful)
+    return jnp.where(remaining <= 1, len(_PREDICTIONS), first).astype(last.dtype)
+
+
+def curve_step(local: Linearization, accuracy: jax.Array, first: jax.Array, active: jax.Array) -> Found:
+    """Takes the first candidate, from number `first` on, that stays in the neighbourhood."""
+    directions = _directions(local, accuracy)
+    problem, start = local.system.problem, local.iterate
+    factors = [
+        members(factor_hessian, taylor.hessian) if taylor and block.shape[1] >= _LARGE_MEMBER else None
+        for block, taylor in zip(problem.blocks, start.taylors, strict=True)
+    ]
+
+    def direction(candidate: jax.Array) -> Direction:
+        weights = jnp.asarray(_CANDIDATES, problem.dtype)[candidate]
+        mix = lambda v: sum(weights[i] * v[i] for i in range(4))
+        return jax.tree.map(mix, directions)
+
+    def screen(state: tuple) -> tuple:
+        candidate = state[0] + 1
+        return candidate, _plausible(local, direction(candidate), factors, candidate)
+
+    def attempt(found: Found) -> Found:
+        searching = lambda state: active & ~state[1] & (state[0] < len(_CANDIDATES) - 1)
+        candidate, ok = while_loop(searching, screen, (found.candidate, jnp.asarray(False)))
+        moved = start.moved(direction(candidate))
+        taylors = tuple(
+            old and Taylor.of(block, s)
+            for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
+        )
+        measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
+        ok &= (measurement.proximity < _MAX_PROXIMITY) & all_finite([t.value for t in taylors if t])
+        for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
+            ok &= stays_inside(block, old, new - old, ok)
+        return Found(measurement, ok, candidate)
+
+    unfinished = lambda found: active & ~found.accepted & (found.candidate < len(_CANDIDATES) - 1)
+    nothing = Found(blank(measure, problem, start), jnp.asarray(False), first - 1)
+    return while_loop(unfinished, attempt, nothing)
+
+
+def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
+    """The predictor, the centring step, and their corrections, stacked in that order."""
+    targets = stack([local.predictor(), _centering(local)])
+
+    def one_round(state: tuple) -> tuple:
+        targets, _, last, rounds = state
+        directions = jax.vmap(local.solve, (0, None))(targets, accuracy)
+        corrections = jax.vmap(_correction, (None, 0, 0))(local, directions, targets.eta)
+        return corrections, last, directions, rounds + 1
+
+    # A loop of two rounds compiles the solve and the third derivative once.
+    empty = blank(jax.vmap(local.solve_once), targets)
+    _, first, second, _ = while_loop(lambda state: state[3] < 2, one_round, (targets, empty, empty, 0))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+
+
+def _centering(local: Linearization) -> Target:
+    iterate, mu = local.iterate, local.mu
+    s = tuple(
+        (scaling.toward(mu) if isinstance(scaling, NesterovTodd) else shadow) - z
+        for scaling, shadow, z in zip(local.system.scalings, local.shadows, iterate.point.z, strict=True)
+    )
+    hull = tuple(
+        None if pairings is None else mu * degree - pairings
+        for pairings, degree in zip(iterate.hull, iterate.degrees, strict=True)
+    )
+    return Target(s, hull, mu - iterate.kappa, jnp.zeros_like(mu))
+
+
+def _correction(local: Linearization, direction: Direction, predicts: jax.Array) -> Target:
+    """The second-order term that a direction leaves in the complementarity equations."""
+    iterate, mu, theta = local.iterate, local.mu, direction.theta
+    whole = add_scaled(direction.point, theta, iterate.point)
+    targets, hulls = [], []
+    for i, (block, scaling) in enumerate(zip(local.system.problem.blocks, local.system.scalings, strict=True)):
+        if isinstance(scaling, NesterovTodd):
+            targets.append(scaling.toward(0.0, whole.s[i], whole.z[i]))
+            hulls.append(None)
+            continue
+        # -½Φ‴[d, d], and for the predictor also H d. Homogeneity gives the parts along the iterate.
+        u, shadow = direction.point.s[i], local.shadows[i]
+        curved, third = scaling.apply(u), block.each(_third_derivative, iterate.point.s[i], u)
+        along = theta * (theta + predicts)
+        targets.append((2 * theta + predicts) * curved + along * shadow - mu / 2 * third)
+        paired = pairing(u, curved + (2 * theta + predicts) * shadow) + along * mu * iterate.degrees[i]
+        hulls.append(None if block.conic else paired)
+    kappa = -theta * (direction.kappa + theta * iterate.kappa)
+    return Target(tuple(targets), tuple(hulls), kappa, jnp.zeros_like(mu))
+
+
+def _third_derivative(F: Callable, s: jax.Array, u: jax.Array) -> jax.Array:
+    along = lambda fn: lambda s: jax.jvp(fn, (s,), (u,))[1]
+    return along(along(jax.grad(F)))(s)
+
+
+def _plausible(local: Linearization, direction: Direction, factors: list, candidate: jax.Array) -> jax.Array:
+    """Every test of a candidate that needs no Hessian."""
+    moved = local.iterate.moved(direction)
+    mu, point = moved.mu, moved.point
+    ok = (direction.theta > -1) & (mu > 0) & (moved.kappa > _WIDE * mu)
+    for i, block in enumerate(local.system.problem.blocks):
+        s, z = point.s[i], point.z[i]
+        if block.symmetric:
+            eigenvalues = members(block.cone.eigenvalues, NesterovTodd.of(block, s, z).point)
+            ok &= jnp.all(eigenvalues > jnp.sqrt(_WIDE * mu))
+            continue
+        ok &= jnp.all((moved.pairings[i] / mu - moved.degrees[i]) ** 2 < moved.degrees[i])
+        if factors[i] is None:
+            ok &= all_finite(block.value(s))
+        else:
+            ok &= jnp.all(lower_bound(block, factors[i], s, z / mu) < _MAX_PROXIMITY**2)
+    if isinstance(objective := local.system.problem.objective, Smooth):
+        # The objective's quadratic model may be off by the new gap and, the shorter the
+        # prediction, by up to half its own curvature.
+        x, prediction = local.iterate.point.x, jnp.asarray(_CANDIDATES[:, 0], mu.dtype)[candidate]
+        error, curvature = objective.model_error(x, point.x - x, local.residuals.gradient, local.system.P)
+        ok &= error <= moved.complementarity + moved.kappa + (1 - prediction) * curvature / 2
+    return ok

@@ -1,0 +1,114 @@
+"""Newton directions of the embedding: the shared Newton system, bordered by the row for τ."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import add_scaled, inner, pytree
+from jaxipm._methods.embedding.iterate import Direction, Iterate, PerHull
+from jaxipm._newton.scaling import Hessian, NesterovTodd, pairing
+from jaxipm._newton.system import NewtonSystem, factor_newton, refine, weighted_error
+from jaxipm._problem.problem import Blocks, Point, Problem
+from jaxipm._problem.residuals import Residuals
+from jaxipm._problem.units import Units
+
+
+@pytree
+class Target:
+    """Asks for dz + H ds = `s` and dκ + κ·dτ = `kappa`, and for the share `eta` of the residuals.
+
+    `hull` is the pairing of the hull's whole right-hand side with the slack.
+    """
+
+    s: Blocks
+    hull: PerHull
+    kappa: jax.Array
+    eta: jax.Array
+
+
+@pytree
+class Linearization:
+    """The embedding's equations at an iterate.
+
+    With ω = η + θ, a direction is one solution of the Newton system plus ω times `column`, which
+    is the response to the residuals. The row for τ then fixes ω.
+    """
+
+    iterate: Iterate
+    residuals: Residuals
+    system: NewtonSystem
+    mu: jax.Array
+    # H s, which on the central path is z.
+    shadows: Blocks
+    column: Any = None
+    pivot: Any = None
+
+    def predictor(self) -> Target:
+        iterate = self.iterate
+        negated = jax.tree.map(jnp.negative, (iterate.point.z, iterate.hull, iterate.kappa))
+        return Target(*negated, jnp.ones_like(self.mu))
+
+    def solve_once(self, target: Target) -> Direction:
+        along_tau, point = self._along_tau(), self.iterate.point
+        s, hull, kappa = add_scaled((target.s, target.hull, target.kappa), target.eta, along_tau)
+        zero = jax.tree.map(jnp.zeros_like, point)
+        direction = self._eliminate(Point(zero.x, zero.y, s, zero.z), hull, kappa)
+        return Direction(direction.point, direction.hull, direction.kappa, direction.theta - target.eta)
+
+    def solve(self, target: Target, accuracy: jax.Array) -> Direction:
+        """Refines until the direction adds a relative error of at most `accuracy` to the residuals."""
+        r, zero = self.residuals, jax.tree.map(jnp.zeros_like, (self.iterate.hull, self.mu))
+
+        def defect(direction: Direction) -> Point:
+            omega = target.eta + direction.theta
+            return self.system.defect(-omega * r.x, -omega * r.y, direction.point)
+
+        error = weighted_error(r.x_weights / accuracy, r.y_weights / accuracy)
+        return refine(self.solve_once(target), defect, lambda rhs: self._eliminate(rhs, *zero), error)
+
+    def _along_tau(self) -> tuple[Blocks, PerHull, jax.Array]:
+        """The complementarity equations applied to the iterate itself."""
+        iterate = self.iterate
+        hull = tuple(
+            None if pairings is None else pairings + self.mu * degree
+            for pairings, degree in zip(iterate.hull, iterate.degrees, strict=True)
+        )
+        return add_scaled(iterate.point.z, 1, self.shadows), hull, 2 * iterate.kappa
+
+    def _respond(self, rhs: Point, hull: PerHull, kappa: jax.Array) -> tuple[Direction, jax.Array]:
+        """The step with τ fixed, and what it puts in the row for τ."""
+        step, point, r = self.system.solve_once(rhs), self.iterate.point, self.residuals
+        hull = tuple(
+            None if change is None else change - pairing(shadow, ds)
+            for change, shadow, ds in zip(hull, self.shadows, step.s, strict=True)
+        )
+        changes = Iterate(Point(point.x, point.y, point.s, step.z), hull, kappa, (), ())
+        row = kappa + changes.complementarity + inner(point.z, step.s)
+        row += step.x @ r.x - step.y @ r.y - inner(step.z, r.z)
+        return Direction(step, hull, kappa, jnp.zeros_like(kappa)), row
+
+    def _eliminate(self, rhs: Point, hull: PerHull, kappa: jax.Array) -> Direction:
+        direction, row = self._respond(rhs, hull, kappa)
+        return add_scaled(direction, -row / self.pivot, self.column)
+
+
+def linearize(
+    problem: Problem, units: Units, iterate: Iterate, residuals: Residuals, active: jax.Array
+) -> Linearization:
+    point, mu = iterate.point, iterate.mu
+    scalings, shadows = [], []
+    for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
+        scalings.append(NesterovTodd.of(block, s, z) if taylor is None else Hessian(mu * taylor.hessian))
+        shadows.append(z if taylor is None else -mu * taylor.gradient)
+    P = problem.objective.hessian(point.x)
+    system = factor_newton(problem, P, tuple(scalings), units, point, mu, active)
+    partial = Linearization(iterate, residuals, system, mu, tuple(shadows))
+
+    s, hull, kappa = partial._along_tau()
+    rhs = (Point(residuals.x, residuals.y, s, residuals.z), hull, kappa)
+    response, row = partial._respond(*jax.tree.map(jnp.negative, rhs))
+    column = Direction(response.point, response.hull, response.kappa, jnp.ones_like(mu))
+    pivot = row + iterate.complementarity + iterate.kappa
+    return Linearization(iterate, residuals, system, mu, tuple(shadows), column, pivot)

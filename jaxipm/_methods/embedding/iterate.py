@@ -1,0 +1,68 @@
+"""Points and directions of the homogeneous embedding.
+
+The embedding is a cone, so each iterate is rescaled to τ = 1 and is a point of the user's problem.
+A direction is θ times the iterate plus a step that leaves τ alone. In these coordinates nothing
+large cancels as μ → 0.
+
+A set that is no cone enters by its conic hull, with the barrier F(s/τ) - degree·log τ. Its
+multiplier then has an extra entry, for τ, which is kept by way of the whole pairing ⟨s, z⟩.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import add_scaled, pytree
+from jaxipm._newton.scaling import Taylor, pairing
+from jaxipm._problem.problem import Blocks, Point
+
+PerHull = tuple[jax.Array | None, ...]
+
+
+@pytree
+class Direction:
+    """`hull` is ⟨s, dz⟩ of each hull member. Read as a right-hand side, `theta` is η."""
+
+    point: Point
+    hull: PerHull
+    kappa: jax.Array
+    theta: jax.Array
+
+
+@pytree
+class Iterate:
+    """`hull` is ⟨s, z⟩ of each hull member, and None for a block of cones."""
+
+    point: Point
+    hull: PerHull
+    kappa: jax.Array
+    degrees: Blocks
+    taylors: tuple[Taylor | None, ...]
+
+    @property
+    def pairings(self) -> Blocks:
+        parts = zip(self.point.s, self.point.z, self.hull, strict=True)
+        return tuple(pairing(s, z) if hull is None else hull for s, z, hull in parts)
+
+    @property
+    def complementarity(self) -> Any:
+        return sum(jnp.sum(pairings) for pairings in self.pairings)
+
+    @property
+    def mu(self) -> jax.Array:
+        return (self.complementarity + self.kappa) / (1 + sum(map(jnp.sum, self.degrees)))
+
+    def bare(self) -> "Iterate":
+        """Without the Taylor expansions, which are large and belong to one problem's data."""
+        return Iterate(self.point, self.hull, self.kappa, self.degrees, (None,) * len(self.taylors))
+
+    def moved(self, direction: Direction) -> "Iterate":
+        """The iterate plus the direction, rescaled to τ = 1. Its `taylors` are still the old ones."""
+        length, step = 1 / (1 + direction.theta), direction.point
+        point = add_scaled(self.point, length, step)
+        hull = tuple(
+            None if old is None else old + length * (change + pairing(ds, z))
+            for old, change, ds, z in zip(self.hull, direction.hull, step.s, point.z, strict=True)
+        )
+        return Iterate(point, hull, self.kappa + length * direction.kappa, self.degrees, self.taylors)

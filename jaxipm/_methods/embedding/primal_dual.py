@@ -1,0 +1,165 @@
+"""The default method: which runs to make, and what they add up to."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.loops import blank, while_loop
+from jaxipm._jax.trees import Layout, largest, pytree, select
+from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
+from jaxipm._methods.embedding.iterate import Iterate
+from jaxipm._methods.embedding.loop import State, begin, is_symmetric, step
+from jaxipm._methods.embedding.start import central_start, cold_start, warm_start
+from jaxipm._methods.embedding.verdict import shortfall
+from jaxipm._methods.origin import Origin
+from jaxipm._problem.objective import Polynomial
+from jaxipm._problem.residuals import residuals_at
+from jaxipm._problem.problem import Point, Problem
+from jaxipm._problem.status import Cause, first_cause, is_cause
+
+DEFAULT_STEPS = 200
+# A declared ν counts as contradicted when ‖g‖*² exceeds it by this factor, which rounding does not.
+NU_MARGIN = 1.05
+# A warm run is abandoned after this many steps without progress.
+_WARM_PATIENCE = 2
+# Centring for `smoothing` takes over once the residuals are this small: feasibility is then plain.
+_HANDOVER = 1e-4
+
+# A solve is up to three runs. A ray proves nothing unless the problem is feasible, so the last one
+# drops the objective to find that out.
+_WARM, _COLD, _FEASIBILITY, _DONE = range(4)
+
+
+@pytree
+class PrimalDual(Method):
+    """The default method: a predictor-corrector on the homogeneous self-dual embedding.
+
+    It needs neither ν nor a feasible start, and proves infeasibility and unboundedness. Symmetric
+    cones get Nesterov-Todd scaling and Mehrotra's correction; any other barrier gets third-order
+    corrections from autodiff. Its status rests on the residuals and the gap, not on a theorem.
+    """
+
+    _feasible: ClassVar[bool] = False
+
+    def _run(
+        self, problem: Problem, origin: Origin, settings: Settings, log: Log, restart: Any
+    ) -> tuple[Outcome, Log]:
+        settings = settings.with_default_steps(DEFAULT_STEPS)
+        first: Any = _COLD
+        if restart is not None:
+            require_same_shape(restart, blank(central_start, problem, origin).bare())
+            restart, usable = warm_start(problem, origin, restart)
+            first = jnp.where(usable, _WARM, _COLD)
+
+        def attempt(carry: tuple) -> tuple:
+            stage, earlier, log = carry
+            checking = stage == _FEASIBILITY
+            posed = problem.with_objective(problem.objective.only_if(~checking))
+            start = cold_start(posed, origin, is_symmetric(problem))
+            if restart is not None:
+                start = select(stage == _WARM, restart, start)
+            state = begin(posed, origin.units, origin.cause, start)
+            feasible = state.residuals.primal_error <= settings.tol
+
+            def until(state: State) -> jax.Array:
+                unhelpful = (stage == _WARM) & (state.idle >= _WARM_PATIENCE)
+                unhelpful &= state.best.errors.optimal > settings.tol
+                return unhelpful | (~checking & _can_hand_over(state, settings))
+
+            phase = jnp.where(checking, 0, 1).astype(problem.dtype)
+            one_step = functools.partial(step, posed, origin.units, settings.tol, phase)
+            state, log = iterate(one_step, state, log, settings, until)
+            outcome = conclude(problem, state, settings)
+
+            is_ray = is_cause(outcome.cause, Cause.UNBOUNDED)
+            sure = is_ray | is_cause(outcome.cause, Cause.OPTIMAL, Cause.INFEASIBLE, Cause.RUNNING)
+            retry = (stage == _WARM) & ~sure & (log.steps < settings.max_steps)
+            following = jnp.where(is_ray & ~feasible & ~checking, _FEASIBILITY, _DONE)
+            confirmed = checking & is_cause(outcome.cause, Cause.OPTIMAL, Cause.INACCURATE, Cause.RUNNING)
+            return jnp.where(retry, _COLD, following), select(confirmed, earlier, outcome), log
+
+        def shaped_outcome() -> Outcome:
+            state = begin(problem, origin.units, origin.cause, cold_start(problem, origin, False))
+            return conclude(problem, state, settings)
+
+        carry = (first, blank(shaped_outcome), log)
+        return while_loop(lambda carry: carry[0] != _DONE, attempt, carry)[1:]
+
+
+def find_feasible(problem: Problem, origin: Origin, settings: Settings, log: Log) -> tuple[Outcome, Log]:
+    """A strictly feasible x for the other methods, with the cause RUNNING; or why there is none."""
+    zero, s = jnp.zeros((), problem.dtype), problem.slacks(origin.x)
+    point = Point(origin.x, jnp.zeros_like(problem.b), s, jax.tree.map(jnp.zeros_like, s))
+    found = Outcome(origin.cause, point, zero + jnp.inf, zero, jnp.asarray(False), zero)
+    running, trouble = is_cause(origin.cause, Cause.RUNNING), Cause.BAD_START
+    if len(problem.b) or not settings.starts_inside:
+        on_subspace = residuals_at(problem, origin.units, point).primal_error <= problem.eps**0.75
+        needed = running & ~(on_subspace & jnp.isfinite(problem.barrier(origin.x)))
+        flat = problem.objective.only_if(jnp.asarray(False))
+        posed = problem.with_objective(Polynomial(flat.c) if isinstance(flat, Polynomial) else flat)
+        start = cold_start(posed, origin, is_symmetric(posed))
+        state = begin(posed, origin.units, first_cause((~needed, Cause.OPTIMAL)), start)
+        tol = zero + problem.eps**0.5
+        settings = dataclasses.replace(settings.with_default_steps(DEFAULT_STEPS), tol=tol, smoothing=None)
+        state, log = iterate(functools.partial(step, posed, origin.units, tol, zero), state, log, settings)
+        searched = conclude(posed, state, settings)
+        solved = is_cause(searched.cause, Cause.OPTIMAL, Cause.INACCURATE)
+        cause = first_cause((solved, Cause.RUNNING), otherwise=searched.cause)
+        found = select(needed, dataclasses.replace(found, cause=cause, point=searched.point), found)
+        running, trouble = is_cause(found.cause, Cause.RUNNING), Cause.NO_INTERIOR
+    outside = running & ~jnp.isfinite(problem.barrier(found.point.x))
+    return dataclasses.replace(found, cause=first_cause((outside, trouble), otherwise=found.cause)), log
+
+
+def require_same_shape(restart: Iterate, expected: Iterate) -> None:
+    if Layout.of(restart) != Layout.of(expected):
+        raise ValueError(
+            "warm_start comes from a problem of another shape: the equalities or the barrier's "
+            "terms differ in number, kind or size."
+        )
+
+
+def _can_hand_over(state: State, settings: Settings) -> jax.Array:
+    if settings.smoothing is None:
+        return jnp.asarray(False)
+    close = state.residuals.error <= jnp.maximum(_HANDOVER, settings.tol)
+    # While κ is not small, the iterate may still turn into a certificate.
+    return close & (state.iterate.mu <= settings.smoothing) & (state.errors.optimal < 1)
+
+
+def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
+    best, search = state.best, state.search
+    running = is_cause(state.cause, Cause.RUNNING)
+    norms = search.gradient_norms if search else (None,) * len(problem.blocks)
+    nu, certified = jnp.zeros((), problem.dtype), jnp.asarray(True)
+    for block, norm in zip(problem.blocks, norms, strict=True):
+        seen = 0 if norm is None else jnp.fmax(norm, 1)
+        holds = False if block.nu is None else seen <= NU_MARGIN * block.nu
+        nu += jnp.sum(seen if block.nu is None else jnp.where(holds, block.nu, seen))
+        certified &= jnp.all(holds)
+
+    failed = running | is_cause(state.cause, Cause.NUMERICAL_ERROR)
+    suspect = (largest(norms) > problem.eps**-0.5 * problem.size) | (~search.convex if search else False)
+    handing_over = running & _can_hand_over(state, settings)
+    cause = first_cause(
+        (handing_over, Cause.RUNNING),
+        (running & (best.errors.optimal <= settings.tol), Cause.OPTIMAL),
+        (failed & suspect, Cause.NOT_A_BARRIER),
+        (running, Cause.MAX_STEPS),
+        otherwise=state.cause,
+    )
+    point, mu = select(handing_over, (state.iterate.point, state.iterate.mu), (best.point, best.mu))
+    point = select(is_cause(cause, Cause.INFEASIBLE), _certificate(problem, state.iterate), point)
+    point = select(is_cause(cause, Cause.UNBOUNDED), state.iterate.point, point)
+    restart = search.restart if search else dataclasses.replace(state.iterate, point=best.point)
+    return Outcome(cause, point, best.gap, nu, certified, mu, restart)
+
+
+def _certificate(problem: Problem, iterate: Iterate) -> Point:
+    """Scaled so that bᵀy + hᵀz = -1."""
+    point, margin = iterate.point, shortfall(problem, iterate)[0]
+    y, z = jax.tree.map(lambda v: v / margin, (point.y, point.z))
+    return Point(point.x, y, point.s, z)

@@ -1,0 +1,82 @@
+"""The neighbourhood of the central path: ‖z/μ + g‖* < 1 for each member known by its formula."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import members, pytree
+from jaxipm._methods.embedding.iterate import Iterate
+from jaxipm._newton.linalg import Cholesky
+from jaxipm._newton.scaling import Taylor, factor_hessian
+from jaxipm._problem.problem import Block, Problem
+
+
+@pytree
+class Measurement:
+    """An iterate whose `taylors` and hull degrees are up to date, and how central it is."""
+
+    iterate: Iterate
+    proximity: jax.Array
+    # The largest ‖g‖*² of each block's members that are no cones.
+    gradient_norms: tuple[jax.Array | None, ...]
+    convex: jax.Array
+
+
+def measure(problem: Problem, iterate: Iterate) -> Measurement:
+    """The proximity of `iterate`, whose `taylors` must be those at its slacks.
+
+    A hull's barrier is convex only while its degree exceeds ‖g‖*², so the degree is raised where
+    that comes close. Raising the pairing with it leaves μ and the distance from the path as they were.
+    """
+    mu, worst, convex = iterate.mu, jnp.zeros_like(iterate.kappa), jnp.asarray(True)
+    hulls, degrees, norms = list(iterate.hull), list(iterate.degrees), [None] * len(problem.blocks)
+    for i, taylor in enumerate(iterate.taylors):
+        if taylor is None:
+            continue
+        s, z, excess = iterate.point.s[i], iterate.point.z[i] / mu, iterate.pairings[i] / mu - degrees[i]
+        if hulls[i] is None:
+            squares, ok = members(_cone_distance, taylor, z, excess, degrees[i])
+        else:
+            squares, ok, raised, norms[i] = members(_hull_distance, taylor, z, excess, degrees[i])
+            hulls[i], degrees[i] = hulls[i] + mu * (raised - degrees[i]), raised
+        worst = jnp.maximum(worst, jnp.max(jnp.where(squares >= 0, squares, jnp.inf)))
+        convex &= jnp.all(ok)
+    updated = Iterate(iterate.point, tuple(hulls), iterate.kappa, tuple(degrees), iterate.taylors)
+    return Measurement(updated, jnp.sqrt(worst), tuple(norms), convex)
+
+
+def _cone_distance(taylor: Taylor, z: jax.Array, excess: jax.Array, nu: jax.Array) -> tuple:
+    """H s = -g gives the part along s exactly, where the computed Hessian has no digits left."""
+    factor = factor_hessian(taylor.hessian)
+    across = factor.whiten(z + (1 + excess / nu) * taylor.gradient)
+    return across @ across + excess**2 / nu, factor.ok
+
+
+def _hull_distance(taylor: Taylor, z: jax.Array, excess: jax.Array, degree: jax.Array) -> tuple:
+    """The norm in the inverse of [[degree, -gᵀ], [-g, H]], by its Schur complement."""
+    factor = factor_hessian(taylor.hessian)
+    gradient, error = factor.whiten(jnp.stack([taylor.gradient, z + taylor.gradient], axis=1)).T
+    norm = gradient @ gradient
+    degree = jnp.where(2 * norm + 1 > degree, 3 * norm + 1, degree)
+    square = error @ error + (excess + gradient @ error) ** 2 / (degree - norm)
+    return square, factor.ok, degree, norm
+
+
+def lower_bound(
+    block: Block, old: Cholesky, s: jax.Array, z: jax.Array
+) -> jax.Array:
+    """A bound on the squared proximity of each member, for one Hessian product.
+
+    Any d gives ‖e‖* ≥ |eᵀd| / ‖d‖; the last Hessian suggests a good one. `z` is divided by μ.
+    """
+
+    def bound(F: Callable, old: Cholesky, s: jax.Array, z: jax.Array) -> Any:
+        (value, gradient), linear = jax.linearize(jax.value_and_grad(F), s)
+        d = old.solve(error := z + gradient)
+        curvature = d @ linear(d)[1]
+        return jnp.where(jnp.isfinite(value), jnp.where(curvature > 0, (error @ d) ** 2 / curvature, 0), jnp.inf)
+
+    return block.each(bound, old, s, z)

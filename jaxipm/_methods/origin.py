@@ -1,0 +1,103 @@
+"""Where every method begins: the data checked, a slack inside each term, and the units."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import all_finite, largest, pytree
+from jaxipm._newton.linalg import Cholesky, add_diagonal
+from jaxipm._newton.scaling import Taylor
+from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.problem import Block, Blocks, Problem
+from jaxipm._problem.status import Cause, first_cause
+from jaxipm._problem.units import Units, find_units
+
+
+@pytree
+class Origin:
+    """`cause` is RUNNING unless something is wrong. Symmetric blocks have no Taylor expansion."""
+
+    cause: jax.Array
+    x: jax.Array
+    s: Blocks
+    taylors: tuple[Taylor | None, ...]
+    units: Units
+
+
+def choose_start(problem: Problem, given: jax.Array | None, known: jax.Array) -> jax.Array:
+    """The user's x0 if it is surely inside, and otherwise the point that the barrier knows."""
+    if given is None:
+        return known
+    if any(block.interior is None for block in problem.blocks):
+        return given
+    trusted = not any(block.unguarded for block in problem.blocks)
+    inside = trusted & jnp.isfinite(problem.barrier(given))
+    if isinstance(problem.objective, Smooth):
+        defined = lambda x: all_finite(problem.objective.expand(x))
+        inside = (inside | ~defined(known)) & defined(given)
+    return jnp.where(inside & all_finite(given), given, known)
+
+
+def find_origin(problem: Problem, x: jax.Array) -> Origin:
+    value, gradient = problem.objective.expand(x)
+    hessian = problem.objective.hessian(x)
+    s, at_x = zip(*(_inner_slack(problem, b, x) for b in problem.blocks), strict=True) if problem.blocks else ((), ())
+    taylors = [None if b.symmetric else Taylor.of(b, v) for b, v in zip(problem.blocks, s, strict=True)]
+    widths = tuple(
+        None if block.conic or taylor is None else _width(v, taylor)
+        for block, v, taylor in zip(problem.blocks, s, taylors, strict=True)
+    )
+    units = find_units(problem, x, gradient, hessian, widths)
+
+    slacks = list(s)
+    for i, block in enumerate(problem.blocks):
+        if block.conic:
+            # A row that holds by a wide margin starts there, with a multiplier to match.
+            size = jnp.maximum(units.s[i], block.slack(x)) if block.linear else units.s[i]
+            size = jnp.where(at_x[i][:, None], 1, size)
+            slacks[i] = size * s[i]
+            if (taylor := taylors[i]) is not None:
+                taylors[i] = taylor.dilated(block, size[:, 0])
+
+    smooth = isinstance(problem.objective, Smooth)
+    fixed = (problem.A, problem.b, [(block.operator, block.h) for block in problem.blocks])
+    polynomial = problem.objective if isinstance(problem.objective, Polynomial) else None
+    formulas = [block.atom for block in problem.blocks]
+    options = [(block.weight, block.nu) for block in problem.blocks if not block.linear]
+    cause = first_cause(
+        (~all_finite((fixed, polynomial)), Cause.INVALID_DATA),
+        (~all_finite(taylors) & ~all_finite(formulas), Cause.INVALID_DATA),
+        (~all_finite((x, taylors)), Cause.BAD_START),
+        (~all_finite((value, gradient, hessian)) & ~all_finite(problem.objective), Cause.INVALID_DATA),
+        (~all_finite((value, gradient, hessian)), Cause.OBJECTIVE_DOMAIN),
+        (largest([v < 1 for v in jax.tree.leaves((options, [b.weight for b in problem.blocks]))]) > 0, Cause.BAD_OPTION),
+        (~is_convex(hessian, units), Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P),
+    )
+    return Origin(cause, x, tuple(slacks), tuple(taylors), units)
+
+
+def is_convex(hessian: jax.Array | None, units: Units) -> jax.Array:
+    """Whether the objective's Hessian is positive semidefinite, up to what rounding can do."""
+    if hessian is None:
+        return jnp.asarray(True)
+    eps = float(jnp.finfo(hessian.dtype).eps)
+    diagonal = jnp.diagonal(hessian)
+    noise = len(hessian) * eps * largest(diagonal * units.x**2) / units.x**2
+    return Cholesky.of_semidefinite(add_diagonal(hessian, noise), eps**0.5).ok
+
+
+def _inner_slack(problem: Problem, block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A slack inside each member, and whether it is x's own."""
+    own, members = block.slack(x), block.shape[0]
+    if block.interior is None:
+        return own, jnp.ones(members, bool)
+    if block.unguarded or not isinstance(problem.objective, Smooth):
+        return block.interior, jnp.zeros(members, bool)
+    # Such an objective may be undefined outside the set, so a feasible x is kept feasible.
+    inside = jnp.isfinite(block.value(own))
+    return jnp.where(inside[:, None], own, block.interior), inside
+
+
+def _width(s: jax.Array, taylor: Taylor) -> jax.Array:
+    """The Dikin ellipsoid is thin near the boundary, so the point's own size counts too."""
+    curvature = jnp.diagonal(taylor.hessian, axis1=1, axis2=2)
+    return jnp.where(curvature > 0, jnp.maximum(jax.lax.rsqrt(curvature), jnp.abs(s)), 0)

@@ -1,0 +1,1 @@
+"""The methods that follow the central path from inside the feasible set."""

@@ -1,0 +1,46 @@
+"""Makes a convex objective linear: minimise u subject to f(x) ≤ u, with u a last variable."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import pytree
+from jaxipm._problem.objective import Objective, Polynomial
+from jaxipm._problem.operators import Selection
+from jaxipm._problem.problem import Block, Point, Problem
+from jaxipm._problem.units import Units
+
+
+@pytree
+class Epigraph:
+    """-log(u - f(x)). For a quadratic f it is a barrier with ν = 1."""
+
+    objective: Objective
+    conic: ClassVar[bool] = False
+
+    def __call__(self, s: jax.Array) -> jax.Array:
+        return -jnp.log(s[-1] - self.objective(s[:-1]))
+
+
+def is_linear(objective: Objective) -> bool:
+    return isinstance(objective, Polynomial) and objective.P is None
+
+
+def lift(problem: Problem, units: Units, x: jax.Array) -> tuple[Problem, Units, jax.Array]:
+    """The lifted problem, its units, and an interior point of it."""
+    size, one = problem.size + 1, jnp.ones(1, problem.dtype)
+    atom = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], Epigraph(problem.objective))
+    identity, h = Selection.identity(size, problem.dtype), jnp.zeros((1, size), problem.dtype)
+    epigraph = Block(atom, identity, h, one, one, None, one > 0)  # type: ignore[arg-type]
+    blocks = [dataclasses.replace(b, operator=b.operator.widened()) for b in problem.blocks]
+    c = Polynomial(jnp.append(jnp.zeros_like(x), one))
+    lifted = Problem(c, jnp.pad(problem.A, ((0, 0), (0, 1))), problem.b, (*blocks, epigraph))
+    x_units = jnp.append(units.x, units.cost)
+    lifted_units = Units(x_units, units.b, (*units.s, x_units[None]), units.cost)
+    return lifted, lifted_units, jnp.append(x, problem.objective(x) + units.cost)
+
+
+def lower(point: Point) -> Point:
+    return Point(point.x[:-1], point.y, point.s[:-1], point.z[:-1])

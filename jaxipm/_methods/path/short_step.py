@@ -1,0 +1,69 @@
+"""The short-step method, as the theorems state it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._barriers.arguments import require
+from jaxipm._jax.trees import pytree, static
+from jaxipm._methods.path.follow import PathMethod
+from jaxipm._methods.path.local import Geometry
+from jaxipm._methods.path.state import Path, gap_bound
+
+
+@pytree
+class ShortStep(PathMethod):
+    """Raises t a little, takes one full Newton step, and repeats: O(√ν·log(1/ε)) steps.
+
+    Args:
+        schedule: How t rises, and the bound that the Newton decrement λ keeps after each step.
+            "classic": by the factor 1 + 1/(8√ν), with λ ≤ 1/9. "delta": by 1 + δ/√ν, with λ ≤ δ.
+            "adaptive": until λ would be ¼, with λ ≤ 1/9.
+        delta: δ, at most 1/10.
+        start: How the path is reached. "auxiliary" follows another path, through the starting
+            point, to the analytic centre; "newton" gets there by damped Newton steps.
+    """
+
+    schedule: str = static(default="classic")
+    delta: float = static(default=0.1)
+    start: str = static(default="auxiliary")
+
+    def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
+        c, here = geometry.c, path.here
+        t = jnp.minimum(self._raised(geometry, path), t_max)
+        x = here.x + geometry.newton_step(here, t * c + here.gradient)
+        here = geometry.at(x, active)
+        decrement = geometry.norm(here, t * c + here.gradient)
+        return Path(path.cause, here, t, decrement, gap_bound(path.nu, decrement, t), path.nu)
+
+    def _raised(self, geometry: Geometry, path: Path) -> jax.Array:
+        if self.schedule == "classic":
+            return path.t * (1 + 1 / (8 * jnp.sqrt(path.nu)))
+        if self.schedule == "delta":
+            return path.t * (1 + self.delta / jnp.sqrt(path.nu))
+        # The larger root η of ‖r + η·t·c‖*² = 1/16, where r = t·c + g.
+        tc = path.t * geometry.c
+        r, tc = geometry.whiten(path.here, tc + path.here.gradient), geometry.whiten(path.here, tc)
+        eta = (jnp.sqrt((r @ tc) ** 2 + (tc @ tc) * (1 / 16 - r @ r)) - r @ tc) / (tc @ tc)
+        return path.t * (1 + eta)
+
+    @property
+    def _invariant(self) -> float:
+        return self.delta if self.schedule == "delta" else 1 / 9
+
+    @property
+    def _widest(self) -> float:
+        # Beyond the reach of Newton's quadratic convergence, the theorem's premises have failed.
+        return 1 / 3
+
+    @property
+    def _auxiliary(self) -> bool:
+        return self.start == "auxiliary"
+
+    def __post_init__(self) -> None:
+        schedules, starts = ("classic", "delta", "adaptive"), ("auxiliary", "newton")
+        require(self.schedule in schedules, f"schedule must be one of {schedules}, not {self.schedule!r}.")
+        require(self.start in starts, f"start must be one of {starts}, not {self.start!r}.")
+        object.__setattr__(self, "delta", float(self.delta))
+        require(0 < self.delta <= 0.1, f"delta must be positive and at most 0.1, but is {self.delta}.")

@@ -1,0 +1,100 @@
+"""One solve, without derivatives: check the data, run the method, and centre if asked to."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import largest, pytree, select
+from jaxipm._methods.centering import Centering, center
+from jaxipm._methods.driver import Log, Method, Outcome, Settings
+from jaxipm._methods.embedding.primal_dual import DEFAULT_STEPS
+from jaxipm._methods.origin import Origin, choose_start, find_origin, is_convex
+from jaxipm._problem.assemble import Data, assemble
+from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.residuals import residuals_at
+from jaxipm._problem.status import Cause, first_cause, is_cause
+from jaxipm._problem.units import Units
+
+# P and Pᵀ may differ by this share of the diagonal: enough for rounding and finite differences.
+_ASYMMETRY = 1e-4
+
+
+@pytree
+class Plan:
+    """How to solve. The solution does not depend on any of it, so it has no derivatives."""
+
+    method: Method
+    settings: Settings
+    given: Any  # x0
+    known: Any  # the barrier's own point
+    restart: Any
+
+
+@pytree
+class Result:
+    outcome: Outcome
+    log: Log
+    start: jax.Array
+    units: Units
+
+
+def run(data: Data, plan: Plan) -> Result:
+    problem, affine = assemble(data)
+    settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
+    origin = find_origin(problem, choose_start(problem, plan.given, plan.known))
+    bad_smoothing = data.smoothing is not None and ~((data.smoothing >= 0) & jnp.isfinite(data.smoothing))
+    cause = first_cause(
+        (~affine, Cause.NOT_AFFINE),
+        (_is_asymmetric(data), Cause.ASYMMETRIC_P),
+        (~(settings.tol > 0) | bad_smoothing, Cause.BAD_OPTION),
+        otherwise=origin.cause,
+    )
+    origin = dataclasses.replace(origin, cause=cause)
+
+    outcome, log = plan.method._run(problem, origin, settings, Log.empty(problem, settings), plan.restart)
+    if data.smoothing is not None:
+        outcome, log = _smoothed(problem, origin, settings, outcome, log)
+    if isinstance(problem.objective, Smooth):
+        concave = ~is_convex(problem.objective.hessian(outcome.point.x), origin.units)
+        concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(outcome.cause, Cause.INFEASIBLE, Cause.UNBOUNDED)
+        cause = first_cause((concave, Cause.NONCONVEX_OBJECTIVE), otherwise=outcome.cause)
+        outcome = dataclasses.replace(outcome, cause=cause)
+    if settings.history:
+        # Some phases work with another objective.
+        values = jnp.where(jnp.isnan(log.history.phase), jnp.nan, jax.vmap(problem.objective)(log.history.x))
+        log = Log(log.steps, dataclasses.replace(log.history, value=values))
+    return Result(outcome, log, origin.x, origin.units)
+
+
+def _is_asymmetric(data: Data) -> Any:
+    if not isinstance(data.objective, Polynomial) or data.objective.P is None:
+        return False
+    P = jnp.asarray(data.objective.P, data.dtype)
+    root = jnp.sqrt(jnp.abs(jnp.diagonal(P)) + jnp.finfo(P.dtype).eps * largest(jnp.diagonal(P)))
+    return jnp.any(jnp.abs(P - P.T) > _ASYMMETRY * jnp.outer(root, root))
+
+
+def _smoothed(
+    problem: Problem, origin: Origin, settings: Settings, outcome: Outcome, log: Log
+) -> tuple[Outcome, Log]:
+    """The central point of μ = `settings.smoothing`. A traced μ may be 0, and then nothing is done."""
+    mu: Any = settings.smoothing
+    wanted = (mu > 0) & is_cause(outcome.cause, Cause.RUNNING, Cause.OPTIMAL, Cause.INACCURATE)
+    each = lambda value: tuple(jnp.full(block.shape[0], value) for block in problem.blocks)
+    cause = first_cause((wanted, Cause.RUNNING), otherwise=Cause.OPTIMAL)
+    start = Centering(cause, outcome.point, each(outcome.mu), jnp.full_like(outcome.mu, jnp.inf))
+    limit = settings.with_default_steps(log.steps + DEFAULT_STEPS)
+    centered, log = center(problem, origin.units, start, each(mu), problem.eps**0.5, None, limit, log)
+
+    error = residuals_at(problem, origin.units, centered.point).error
+    out_of_steps = Cause.NO_INTERIOR if settings.max_steps is None else Cause.MAX_STEPS
+    cause = first_cause(
+        (is_cause(centered.cause, Cause.RUNNING), out_of_steps),
+        (is_cause(centered.cause, Cause.OPTIMAL) & (error > settings.tol), Cause.INACCURATE),
+        otherwise=centered.cause,
+    )
+    smoothed = dataclasses.replace(outcome, cause=cause, point=centered.point, gap=mu * outcome.nu, mu=mu)
+    return select(wanted, smoothed, outcome), log

@@ -1,0 +1,83 @@
+"""The three kinds of objective, on the flat variable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.closure import Closure
+from jaxipm._jax.trees import pytree
+
+# How many rounding errors a user's gradient may hold.
+_ROUNDINGS = 10
+
+
+@pytree
+class Quadratic:
+    """The objective ½xᵀPx + qᵀx.
+
+    Attributes:
+        P: A symmetric positive semidefinite matrix over the flattened variable.
+        q: Shaped like the variable, or flat.
+    """
+
+    P: Any
+    q: Any
+
+
+@pytree
+class Polynomial:
+    """A linear objective, or with `P` a quadratic one."""
+
+    c: jax.Array
+    P: jax.Array | None = None
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.expand(x)[0]
+
+    def expand(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value and the gradient."""
+        if self.P is None:
+            return self.c @ x, self.c
+        curved = self.P @ x
+        return (self.c + curved / 2) @ x, self.c + curved
+
+    def hessian(self, x: jax.Array) -> jax.Array | None:
+        return self.P
+
+    def only_if(self, wanted: jax.Array) -> "Polynomial":
+        """Unless `wanted`, an objective that is bounded below."""
+        return Polynomial(jnp.where(wanted, self.c, 0), self.P)
+
+
+@pytree
+class Smooth:
+    """Any smooth convex function."""
+
+    fn: Closure
+    wanted: Any = True
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        # A product, not a choice, so that the function's domain still counts.
+        return self.fn(x)[0] * jnp.asarray(self.wanted, x.dtype)
+
+    def expand(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.value_and_grad(self)(x)
+
+    def hessian(self, x: jax.Array) -> jax.Array:
+        return jax.hessian(self)(x)
+
+    def only_if(self, wanted: jax.Array) -> "Smooth":
+        return Smooth(self.fn, wanted)
+
+    def model_error(self, x: jax.Array, dx: jax.Array, gradient: jax.Array, P: Any) -> tuple:
+        """How far, beyond rounding, the curvature over a step is from dxᵀP dx; and that curvature."""
+        value, new_gradient = self.expand(x + dx)
+        curvature = dx @ P @ dx
+        sizes = jnp.abs(new_gradient) + jnp.abs(gradient) + jnp.abs(P) @ jnp.abs(x)
+        rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(dx) @ sizes
+        error = jnp.abs(dx @ (new_gradient - gradient) - curvature) - rounding
+        return jnp.where(jnp.isfinite(value), error, jnp.inf), curvature
+
+
+Objective = Polynomial | Smooth

@@ -1,0 +1,83 @@
+"""How far a point is from optimal. Every method earns `OPTIMAL` here."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.trees import inner, largest, pytree
+from jaxipm._problem.problem import Blocks, Point, Problem
+from jaxipm._problem.units import Units
+
+# An optimum near zero is judged against 1, but not against less than this share of the objective's
+# natural size: rounding would put that out of reach.
+_SMALLEST_SHARE = 1e-4
+
+
+@pytree
+class Residuals:
+    """x = ∇f + Aᵀy + Gᵀz, y = A x - b and z = G x + s - h."""
+
+    x: jax.Array
+    y: jax.Array
+    z: Blocks
+    value: jax.Array
+    gradient: jax.Array
+    # The residuals times these weights are relative to the problem's size.
+    x_weights: jax.Array
+    y_weights: jax.Array
+    z_weights: Blocks
+
+    @property
+    def error(self) -> jax.Array:
+        return jnp.maximum(self.primal_error, largest(self.x * self.x_weights))
+
+    @property
+    def primal_error(self) -> jax.Array:
+        z = jax.tree.map(jnp.multiply, self.z, self.z_weights)
+        return largest((self.y * self.y_weights, z))
+
+    def gap(self, point: Point, complementarity: Any) -> jax.Array:
+        """The duality gap, with what the residuals add to it counted against us."""
+        primal = point.y @ self.y + inner(point.z, self.z)
+        return complementarity + jnp.abs(primal) + jnp.abs(point.x @ self.x)
+
+
+def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
+    """A residual is small if it is so both on the user's data and in equilibrated units.
+
+    Each row is also measured against its own constant, so a huge bound loosens no other row.
+    """
+    value, gradient = problem.objective.expand(point.x)
+    from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
+    Ax, Gx = problem.A @ point.x, tuple(block.apply(point.x) for block in problem.blocks)
+
+    forces = jnp.maximum(jnp.abs(gradient), jnp.maximum(jnp.abs(from_y), jnp.abs(from_z)))
+    in_units = jnp.maximum(units.cost, largest(forces * units.x))
+    as_given = jnp.maximum(largest(forces), jnp.maximum(1, _SMALLEST_SHARE * in_units / units.x))
+    x_weights = 1 / jnp.minimum(in_units / units.x, as_given)
+
+    extent = jnp.maximum(1, largest(point.x / units.x))
+    magnitude = jnp.maximum(1, largest((point.x, Ax, Gx)))
+
+    def weights(unit: jax.Array, constant: jax.Array) -> jax.Array:
+        as_given = jnp.maximum(magnitude, _SMALLEST_SHARE * unit * largest(point.x / units.x))
+        return 1 / jnp.maximum(jnp.abs(constant), jnp.minimum(unit * extent, as_given))
+
+    blocks = problem.blocks
+    return Residuals(
+        x=gradient + from_y + from_z,
+        y=Ax - problem.b,
+        z=tuple(s - (b.h - product) for b, product, s in zip(blocks, Gx, point.s, strict=True)),
+        value=value,
+        gradient=gradient,
+        x_weights=x_weights,
+        y_weights=weights(units.b, problem.b),
+        z_weights=tuple(weights(unit, b.h) for b, unit in zip(blocks, units.s, strict=True)),
+    )
+
+
+def value_scale(units: Units, value: jax.Array) -> jax.Array:
+    """What the gap is relative to."""
+    floor = jnp.clip(1, _SMALLEST_SHARE * units.cost, units.cost)
+    return jnp.maximum(jnp.abs(value), floor)

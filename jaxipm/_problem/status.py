@@ -1,0 +1,160 @@
+"""How a solve ended: the public `Status`, and the finer `Cause` that chooses the message."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. `Solution.message` names the particular cause."""
+
+    OPTIMAL = 0
+    INACCURATE = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    MAX_STEPS = 4
+    BAD_START = 5
+    NOT_A_BARRIER = 6
+    INVALID_DATA = 7
+    NUMERICAL_ERROR = 8
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return Cause(self.value).message
+
+
+class SolveError(RuntimeError):
+    """Raised with `throw=True` for any status but `OPTIMAL`."""
+
+
+class SolveWarning(RuntimeWarning):
+    """Issued outside `jit` for a status that points at a mistake or a failure."""
+
+
+class Cause(enum.IntEnum):
+    """The tens tell apart the causes of one status, which is the last digit."""
+
+    OPTIMAL = 0
+    INACCURATE = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    MAX_STEPS = 4
+    BAD_START = 5
+    NOT_A_BARRIER = 6
+    INVALID_DATA = 7
+    NUMERICAL_ERROR = 8
+    RUNNING = 14
+    NO_CENTER = 13
+    OBJECTIVE_DOMAIN = 15
+    NU_TOO_LOW = 16
+    ASYMMETRIC_P = 17
+    NO_INTERIOR = 18
+    INDEFINITE_P = 27
+    NO_PATH = 28
+    NONCONVEX_OBJECTIVE = 37
+    NOT_AFFINE = 47
+    BAD_OPTION = 57
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+def status_of(cause: Any) -> Any:
+    return cause % 10
+
+
+def first_cause(*checks: tuple[Any, Any], otherwise: Any = Cause.RUNNING) -> jax.Array:
+    """The cause of the first (condition, cause) pair whose condition holds."""
+    as_code = lambda cause: np.int32(cause) if isinstance(cause, Cause) else cause
+    result = jnp.asarray(as_code(otherwise))
+    for condition, cause in reversed(checks):
+        result = jnp.where(condition, as_code(cause), result)
+    return result
+
+
+def is_cause(cause: jax.Array, *options: Cause) -> jax.Array:
+    result = cause == np.int32(options[0])
+    return result | is_cause(cause, *options[1:]) if options[1:] else result
+
+
+_MESSAGES = {
+    Cause.OPTIMAL: "The gap and the residuals are within the tolerance.",
+    Cause.INACCURATE: (
+        "Progress stopped short of the tolerance; x is the best point found and gap says how good "
+        "it is. Loosen tol, or rescale the data. In float32 a tol much under 1e-4 is out of reach: "
+        "use float64, with jax.config.update('jax_enable_x64', True)."
+    ),
+    Cause.INFEASIBLE: (
+        "No point meets the constraints; (y, z) is the certificate. Its large entries mark the "
+        "constraints that conflict."
+    ),
+    Cause.UNBOUNDED: (
+        "The objective falls without bound; x is a ray along which it does. Look for a missing "
+        "constraint or a wrong sign."
+    ),
+    Cause.NO_CENTER: (
+        "There is no central point: the barrier falls without bound along the ray x, and the "
+        "objective does not rise. Bound the set."
+    ),
+    Cause.MAX_STEPS: "The step limit was reached. Raise max_steps, or loosen tol.",
+    Cause.RUNNING: "The solve has not finished.",
+    Cause.BAD_START: (
+        "The barrier or its derivatives are not finite at the start. Give an x0 (or interior) "
+        "strictly inside the domain, not on its boundary; it need not meet the equalities. If "
+        "it is inside, look for a function with no derivative there, such as a norm at zero."
+    ),
+    Cause.OBJECTIVE_DOMAIN: (
+        "The objective or its derivatives are not finite at the start. Give an x0 at which they "
+        "are, and check the objective's data for NaN."
+    ),
+    Cause.NOT_A_BARRIER: (
+        "The function is not a barrier: it is not convex, or has no finite ν. Check its sign, "
+        "and run jaxipm.verify on it for a witness."
+    ),
+    Cause.NU_TOO_LOW: (
+        "The declared nu is too low: ‖∇F‖*² exceeds it at an iterate. Leave nu out, or see "
+        "jaxipm.estimate_nu."
+    ),
+    Cause.INVALID_DATA: (
+        "The data holds NaN or an infinite number. Only bounds and the h of linear inequalities "
+        "may be infinite."
+    ),
+    Cause.ASYMMETRIC_P: (
+        "P is not symmetric. Pass the whole matrix, not one triangle: from an upper triangle U, "
+        "it is U + U.T - diag(diag(U))."
+    ),
+    Cause.INDEFINITE_P: (
+        "P is indefinite, so the objective is not convex. It must be positive semidefinite; if "
+        "rounding is the reason, add a small multiple of the identity."
+    ),
+    Cause.NONCONVEX_OBJECTIVE: (
+        "The objective is not convex: its Hessian is indefinite at an iterate. To maximise a "
+        "concave function, minimise its negative."
+    ),
+    Cause.NOT_AFFINE: (
+        "The function passed to compose or as equality is not affine: it has steps, as rounding "
+        "or stop_gradient make."
+    ),
+    Cause.BAD_OPTION: (
+        "A traced option is out of range: tol must be positive, smoothing at least 0, and a "
+        "barrier's multiple and nu at least 1."
+    ),
+    Cause.NUMERICAL_ERROR: (
+        "The steps stalled far from a solution. Rescale the data or use float64. For a barrier of "
+        "your own, run jaxipm.verify on it."
+    ),
+    Cause.NO_INTERIOR: (
+        "No strictly feasible point was found, and a central point needs one. Write constraints "
+        "that can only hold with equality as equalities, or use the default method without "
+        "smoothing."
+    ),
+    Cause.NO_PATH: (
+        "The central path was not reached: it does not exist when the optimal set is unbounded. "
+        "Bound the set, or use the default method."
+    ),
+}

@@ -1,0 +1,141 @@
+"""Equilibration, as a natural unit for each variable and row.
+
+Newton's method does not care how the data is scaled. Only the starting point, the regularisation
+and the norms of residuals do, so they take these units and the data itself stays as it came.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxipm._jax.loops import while_loop
+from jaxipm._jax.trees import largest, pytree
+from jaxipm._problem.operators import Selection
+from jaxipm._problem.problem import Block, Blocks, Problem
+
+# Balancing stops once no column moves by more than this factor; finer gains nothing.
+_BALANCED = 1.5
+# Long chains of constraints balance slowly, and do not repay more passes than this.
+_MAX_PASSES = 20
+
+
+@pytree
+class Units:
+    """Typical sizes of x, of each row of A x, of each slack, and of the objective."""
+
+    x: jax.Array
+    b: jax.Array
+    s: Blocks
+    cost: jax.Array
+
+
+def find_units(
+    problem: Problem,
+    x: jax.Array,
+    gradient: jax.Array,
+    hessian: jax.Array | None,
+    widths: tuple[jax.Array | None, ...],
+) -> Units:
+    """`gradient` and `hessian` are the objective's at x.
+
+    A cone has no size, but another set has: `widths` holds its extent along each of its axes.
+    """
+    curvature = jnp.zeros_like(x) if hessian is None else jnp.abs(jnp.diagonal(hessian))
+    members = [_magnitudes(b, width) for b, width in zip(problem.blocks, widths, strict=True)]
+    costs = jnp.stack([jnp.abs(gradient), jnp.sqrt(curvature)], axis=1)
+    rows = [jnp.abs(problem.A.T), costs, *(m for m in members if m is not None)]
+    columns = _balance(rows)
+
+    b = _row_sizes(rows[0], columns)
+    s = [
+        jnp.abs(block.apply(columns))[:, 0] if member is None else _row_sizes(member, columns)
+        for block, member in zip(problem.blocks, members, strict=True)
+    ]
+    slope, bend = largest(gradient * columns), largest(curvature * columns**2)
+    length = _length(problem, x, b, s, widths, jnp.where(bend > 0, slope / bend, 0))
+
+    def unit(size: jax.Array, constant: jax.Array) -> jax.Array:
+        return jnp.where(size > 0, size * length, jnp.where(constant > 0, constant, 1))
+
+    slacks = []
+    for block, size, width in zip(problem.blocks, s, widths, strict=True):
+        member = unit(size, jnp.max(jnp.abs(block.h), axis=1))[:, None]
+        if width is not None:
+            member = jnp.where(width > 0, member * width, largest(columns) * length)
+        slacks.append(member)
+    cost = jnp.maximum(slope * length, bend * length**2)
+    return Units(columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), jnp.where(cost > 0, cost, 1))
+
+
+def _magnitudes(block: Block, width: jax.Array | None) -> jax.Array | None:
+    """How strongly each variable moves each member, or None for mere bounds."""
+    if block.linear and isinstance(block.operator, Selection):
+        return None
+    entries = jnp.abs(block.operator.transposed()).reshape(-1, *block.shape)
+    if width is not None:
+        entries = entries * jnp.where(width > 0, 1 / width, 0)[None]
+    return jnp.max(entries, axis=2)
+
+
+def _count(matrix: jax.Array, axis: int) -> jax.Array:
+    return jnp.sum((matrix > 0).astype(matrix.dtype), axis=axis)
+
+
+def _row_sizes(transposed: jax.Array, columns: jax.Array) -> jax.Array:
+    """About the 2-norm of each scaled row, without squaring anything."""
+    return (columns @ transposed) / jnp.sqrt(jnp.maximum(_count(transposed, 0), 1))
+
+
+def _balance(transposed: list[jax.Array]) -> jax.Array:
+    """Column scales under which the nonzeros of every row and every column average 1.
+
+    Unlike the fixed points of Ruiz's method, this one is unique, so rescaling the rows or columns
+    of a problem does not change it. A row with one entry says nothing, and is left out.
+    """
+    counts = [jnp.where((count := _count(matrix, 0)) > 1, count, 0) for matrix in transposed]
+    column_counts = sum(
+        _count(jnp.where(count[None] > 0, matrix, 0), 1)
+        for matrix, count in zip(transposed, counts, strict=True)
+    )
+
+    def one_pass(state: tuple) -> tuple:
+        columns, _, passes = state
+        sums = sum(
+            matrix @ jnp.where(count > 0, count / (columns @ matrix), 0)
+            for matrix, count in zip(transposed, counts, strict=True)
+        )
+        updated = jnp.where(sums > 0, column_counts / sums, 1)
+        return updated, jnp.max(jnp.maximum(updated / columns, columns / updated)), passes + 1
+
+    keep_going = lambda state: (state[1] > _BALANCED) & (state[2] < _MAX_PASSES)
+    ones = jnp.ones(len(transposed[0]), transposed[0].dtype)
+    return while_loop(keep_going, one_pass, (ones, ones[0] * jnp.inf, 0))[0]
+
+
+def _length(
+    problem: Problem,
+    x: jax.Array,
+    b: jax.Array,
+    s: list[jax.Array],
+    widths: tuple[jax.Array | None, ...],
+    minimiser: jax.Array,
+) -> jax.Array:
+    """How far from x the solution is likely to lie, in balanced columns.
+
+    It is at least as far as any violated constraint. The distances to the others enter by their
+    harmonic mean, which ignores the huge ones that stand in for infinity.
+    """
+    ratio = lambda distance, size: jnp.where(size > 0, distance / size, 0)
+    needed, others = [ratio(problem.b - problem.A @ x, b)], [minimiser[None]]
+    for block, size, width in zip(problem.blocks, s, widths, strict=True):
+        slack = block.slack(x)
+        if width is not None:
+            needed.append(ratio(1, size))
+        elif block.linear:
+            needed.append(ratio(jnp.minimum(slack[:, 0], 0), size))
+            others.append(ratio(jnp.maximum(slack[:, 0], 0), size))
+        else:
+            others.append(ratio(jnp.max(jnp.abs(slack), axis=1), size))
+    distances = jnp.concatenate([*others, *map(jnp.abs, needed)])
+    nearness = jnp.sum(jnp.where(distances > 0, 1 / distances, 0))
+    typical = jnp.where(nearness > 0, _count(distances, 0) / nearness, 1)
+    return jnp.maximum(largest(needed), jnp.minimum(typical, problem.eps**-0.5))
