@@ -22,8 +22,9 @@ _STOPPED = 1e-3
 # A function that rose this far, and ended this much steeper than its average, did blow up: it was
 # the formula that gave out.
 _RISE, _STEEPNESS = 8, 100
-# The ratio has levelled off if it gains less than this factor in a step of this length.
-_LEVEL, _LEVEL_STEP = 1.01, 0.1
+# A ratio has a supremum if it comes within this factor of its best while slacks are still accurate
+# to this power of eps.
+_LEVEL, _AT_EASE = 1.01, 0.55
 # Digits to which a mending factor is rounded up.
 _DIGITS = 4
 # False domains are sought at these multiples of the distance to the boundary.
@@ -76,9 +77,9 @@ def _in_same_domain(oracle: Oracle, center: Points, suspects: Points) -> np.ndar
 
 
 def check_concordance(
-    oracle: Oracle, found: Candidates, rays: Rays, rng: np.random.Generator
+    oracle: Oracle, found: Candidates, level: bool, rays: Rays, rng: np.random.Generator
 ) -> tuple[Check, float | None]:
-    """The check, and the factor that would mend a failure."""
+    """The check, and the factor that would mend a failure if the ratio came out `level`."""
     formula, limit = "|F‴[h,h,h]| / (2 F″[h,h]^1.5)", 1 + oracle.eps**TOLERANCE
     if not np.isfinite(found.ratio).any():
         return Check(False, "the third derivative is nowhere finite", found.points.x[0]), None
@@ -90,11 +91,11 @@ def check_concordance(
         if excess.any():
             worst, shown = np.argmax(excess), np.argmax(_clarity(suspects.points, excess))
             finding = f"{formula} = {ratio[shown]:.6g} exceeds 1"
-            scale = _mending_factor(oracle, x[worst], h[worst], ratio[worst])
-            if scale is None:
-                finding += ", and seems to grow without bound"
-            elif f"{ratio[worst]:.4g}" != f"{ratio[shown]:.4g}":
+            scale = _mending_factor(oracle, found, ratio[worst]) if level else None
+            if f"{ratio[worst]:.4g}" != f"{ratio[shown]:.4g}":
                 finding += f"; elsewhere it reaches {ratio[worst]:.6g}"
+            if scale is None:
+                finding += ", and may have no bound"
             return Check(False, finding, x[shown], h[shown]), scale
     if len(kinked := np.flatnonzero(np.isfinite(rays.kink))):
         finding, ray = "the slope along h jumps, so F is not smooth", kinked[0]
@@ -103,12 +104,11 @@ def check_concordance(
     return Check(True, f"{formula} is at most {largest:.6g}; the limit is 1"), None
 
 
-def _mending_factor(oracle: Oracle, x: np.ndarray, h: np.ndarray, ratio: float) -> float | None:
-    """αF has the ratio of F over √α. No α helps if the ratio is still rising."""
-    steps = np.array([[-1], [1]]) * _LEVEL_STEP / ratio * h
-    if not np.all(ratios(oracle, x + steps, np.stack([h, h])) < _LEVEL * ratio):
+def _mending_factor(oracle: Oracle, found: Candidates, ratio: float) -> float | None:
+    """αF has the ratio of F over √α. No α helps if only rounding stopped the ratio from rising."""
+    if not np.any((_LEVEL * found.ratio > ratio) & (found.points.blur < oracle.eps**_AT_EASE)):
         return None
-    least = ratio**2 * (1 - oracle.eps**TOLERANCE)
+    least = ratio**2 * (1 - math.sqrt(oracle.eps))  # so that rounding does not make 2 into 2.001
     unit = 10.0 ** (math.floor(math.log10(least)) + 1 - _DIGITS)
     return float(f"{math.ceil(least / unit) * unit:.{_DIGITS}g}")
 

@@ -13,6 +13,11 @@ _POWER_STEPS = 3
 _POWER_SHIFT = 0.25
 # The best points are moved for this many rounds, each by up to this many steps along a ray.
 _CLIMBERS, _ROUNDS, _STRIDE = 8, 12, 4
+# Such a climb is repeated up to this often, until it gains less than this factor.
+_CLIMBS, _SETTLED = 8, 1.0001
+# A climb also stalls on a narrow ridge that rises for ever. Its end is taken for the summit only if
+# the ratio is mild, or within this factor of what sampling alone had found.
+_MILD, _FORESEEN = 5.0, 1.05
 # Climbing past this ratio would add nothing but points at absurd scales.
 _HOPELESS = 1e3
 # Copies of a point by which its rounding error is measured, and their distance in rounding errors.
@@ -73,12 +78,25 @@ def climb(oracle: Oracle, found: Candidates, rng: np.random.Generator) -> Candid
         best = found[np.argsort(-promise)[:_CLIMBERS]]
         points = best.points
         moves = np.stack([best.direction, path_directions(points), random_directions(points, rng)])
-        # Where the ratio is large, the function changes within a small part of the ellipsoid.
-        moves *= rng.uniform(-1, 1, (*moves.shape[:2], 1)) / np.maximum(best.ratio, 1)[:, None]
+        # Where the ratio is large, the function may change within a small part of the ellipsoid.
+        shape = (*moves.shape[:2], 1)
+        moves *= rng.uniform(-1, 1, shape) / np.maximum(best.ratio, 1)[:, None] ** rng.random(shape)
         origins = np.concatenate([points.x] * len(moves))
         rays = march(oracle, origins, np.concatenate(moves), _STRIDE)
         found = join([found, worst_directions(oracle, oracle.points(rays.at(rays.trail[-1])), rng)])
     return found
+
+
+def pursue(oracle: Oracle, found: Candidates, rng: np.random.Generator) -> tuple[Candidates, bool]:
+    """Climbs for as long as a ratio above 1 keeps rising, and tells whether it levelled off."""
+    credible = max(_MILD, _FORESEEN * np.max(found.ratio))
+    for _ in range(_CLIMBS):
+        before = np.max(found.ratio)
+        found = climb(oracle, found, rng)
+        after = np.max(found.ratio)
+        if after < _SETTLED * max(before, 1) or after > _HOPELESS:
+            return found, bool(after <= min(credible, _HOPELESS))
+    return found, False
 
 
 def ratios(oracle: Oracle, x: np.ndarray, h: np.ndarray) -> np.ndarray:

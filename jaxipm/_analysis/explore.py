@@ -52,7 +52,9 @@ def _per_step(jet: Jet, step: np.ndarray) -> Jet:
     return Jet(jet.value, jet.slope * step, jet.curvature * step**2)
 
 
-def march(oracle: Oracle, origin: np.ndarray, direction: np.ndarray, steps: int) -> Rays:
+def march(
+    oracle: Oracle, origin: np.ndarray, direction: np.ndarray, steps: int = _RAY_STEPS
+) -> Rays:
     """Walks each ray in steps that adapt to the function, so that none jumps over a pole."""
     count, eps = len(origin), oracle.eps
     distance, step, wall = np.zeros(count), np.full(count, 0.5), np.full(count, np.inf)
@@ -121,7 +123,7 @@ def cast_rays(oracle: Oracle, center: Points, count: int, rng: np.random.Generat
     axes = np.diag(1 / center.scale[0])[rng.permutation(center.x.shape[1])[:count]]
     random = random_directions(center[np.zeros(count, int)], rng)
     directions = np.concatenate([random, axes, -axes, path_directions(center)])
-    return march(oracle, center.x.repeat(len(directions), axis=0), directions, _RAY_STEPS)
+    return march(oracle, center.x.repeat(len(directions), axis=0), directions)
 
 
 def ray_points(oracle: Oracle, rays: Rays) -> Points:

@@ -3,8 +3,9 @@
 Each kernel is compiled for one batch size, so a search may ask for any number of points.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ import numpy as np
 
 from jaxipm._analysis.metric import Metric, along, expand
 from jaxipm._analysis.stepping import Jet
-from jaxipm._analysis.subject import Scalar
-from jaxipm._jax.trees import pytree
+from jaxipm._analysis.subject import Scalar, trace_barrier
+from jaxipm._barriers.barrier import Barrier
+from jaxipm._jax.trees import Layout, pytree
 
 # Points in a batch: enough to hide the cost of a call, few enough to waste little on padding.
 _LINES, _POINTS = 32, 8
@@ -125,3 +127,33 @@ class Oracle:
             kernel(self.fn, *(a[rows].astype(self.dtype) for a in arrays)) for rows in batches
         ]
         return jax.tree.map(lambda field: field[:count], join(results))
+
+
+@contextlib.contextmanager
+def consulting(barrier: Barrier | Callable, layout: Layout, dtype: Any) -> Iterator[Oracle]:
+    """An oracle for the barrier, with the settings that it needs for the length of the block."""
+    oracle = _most_precise(barrier, layout, dtype)
+    with (
+        jax.enable_x64(True) if oracle.dtype == np.float64 else contextlib.nullcontext(),
+        jax.default_matmul_precision("highest"),
+        # Stepping outside the domain is how its boundary is found.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        np.errstate(all="ignore"),
+    ):
+        yield oracle
+
+
+def _most_precise(barrier: Barrier | Callable, layout: Layout, dtype: Any) -> Oracle:
+    """Traces in float64, unless the function's own operations insist on a narrower type."""
+
+    def widen(leaf: Any) -> Any:
+        narrow = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype == np.float32
+        return np.asarray(leaf, np.float64) if narrow else leaf
+
+    try:
+        with jax.enable_x64(True):
+            fn = trace_barrier(jax.tree.map(widen, barrier), layout, np.float64)
+    except (TypeError, ValueError):
+        return Oracle(trace_barrier(barrier, layout, dtype), np.dtype(dtype))
+    return Oracle(fn, np.dtype(np.float64))

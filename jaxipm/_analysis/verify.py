@@ -11,7 +11,7 @@ import numpy as np
 from jaxipm._analysis import checks, concordance, explore
 from jaxipm._analysis.complexity import UNBOUNDED, NuEstimate
 from jaxipm._analysis.estimate_nu import search
-from jaxipm._analysis.oracle import Oracle, Points, join
+from jaxipm._analysis.oracle import Oracle, Points, consulting, join
 from jaxipm._analysis.report import CHECKS, Check, Verification
 from jaxipm._analysis.subject import read_point, starting_point, trace_barrier
 from jaxipm._barriers.barrier import Barrier, as_barrier, require_at_least_one
@@ -65,32 +65,9 @@ def verify(
     if nu is not None:
         require_at_least_one("nu", nu, "every barrier has ν ≥ 1")
     key = jax.random.key(0) if key is None else key
-    oracle = _most_precise(barrier, layout, x.dtype)
-    with (
-        jax.enable_x64(jax.config.jax_enable_x64 or oracle.dtype == np.float64),  # type: ignore[attr-defined]
-        jax.default_matmul_precision("highest"),
-        # Stepping outside the domain is how its boundary is found.
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        np.errstate(all="ignore"),
-    ):
+    with consulting(barrier, layout, x.dtype) as oracle:
         report = _examine(oracle, np.asarray(x, oracle.dtype), nu, key)
     return _shaped(report, layout, x.dtype)
-
-
-def _most_precise(barrier: Barrier | Callable, layout: Layout, dtype: Any) -> Oracle:
-    """Traces in float64, unless the function's own operations insist on a narrower type."""
-
-    def widen(leaf: Any) -> Any:
-        narrow = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype == np.float32
-        return np.asarray(leaf, np.float64) if narrow else leaf
-
-    try:
-        with jax.enable_x64(True):
-            fn = trace_barrier(jax.tree.map(widen, barrier), layout, np.float64)
-    except (TypeError, ValueError):
-        return Oracle(trace_barrier(barrier, layout, dtype), np.dtype(dtype))
-    return Oracle(fn, np.dtype(np.float64))
 
 
 def _examine(oracle: Oracle, x: np.ndarray, nu: float | None, key: jax.Array) -> Verification:
@@ -107,14 +84,14 @@ def _examine(oracle: Oracle, x: np.ndarray, nu: float | None, key: jax.Array) ->
     points = join([start, center, explore.ray_points(oracle, rays), corners])
     usable = oracle.sharp(points) | (np.arange(len(points)) == 0)
     found = concordance.worst_directions(oracle, points[usable], rng)
-    found = concordance.climb(oracle, found, rng)
+    found, level = concordance.pursue(oracle, found, rng)
 
     results["convex"] = checks.check_convexity(oracle, center, found.points, rng)
     if not results["convex"].passed:
         results["blows_up"] = checks.check_blow_up(rays)
         return Verification(_skipping_the_rest(results, "needs a convex function"))
 
-    results["self_concordant"], scale = checks.check_concordance(oracle, found, rays, rng)
+    results["self_concordant"], scale = checks.check_concordance(oracle, found, level, rays, rng)
     results["blows_up"] = checks.check_blow_up(rays)
     estimate = _estimate(oracle, center, found.points, key)
     results["finite_nu"] = _check_finite(estimate)
