@@ -12,6 +12,7 @@ from jaxipm._barriers.barrier import Barrier, build, cone, product
 from jaxipm._barriers.expression import Formula, Node, Product, Scaled, Term
 from jaxipm._barriers.legendre import legendre
 from jaxipm._barriers.symmetric import Orthant, SecondOrder, Semidefinite, SymmetricCone
+from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
 
 # The identities of a cone's barrier must hold to this power of eps, which leaves room for an
@@ -66,9 +67,11 @@ class _Flat:
 def _by_newton(barrier: _Flat, point: Any) -> Barrier:
     term = barrier.node if isinstance(barrier.node, Term) else None
     known_cone = term is not None and isinstance(term.atom, Formula) and term.atom.conic
+    dtype = jnp.result_type(point)
+    closure = trace(barrier, Layout.vector(len(point)), dtype, "barrier")
     # Concrete data is checked at once, even while an enclosing function is being traced.
     with jax.ensure_compile_time_eval():
-        interior, nu, inside, is_cone = _examine(barrier, jnp.asarray(point), known_cone)
+        interior, nu, inside, is_cone = _examine(closure, jnp.asarray(point, dtype), known_cone)
     require(inside, "conjugate needs an interior point, but the barrier is not finite at its own.")
     require(
         is_cone,
@@ -82,8 +85,9 @@ def _by_newton(barrier: _Flat, point: Any) -> Barrier:
 
 
 @jax.jit(static_argnums=2)
-def _examine(barrier: _Flat, x: jax.Array, known_cone: bool) -> tuple[jax.Array, ...]:
+def _examine(closure: Closure, x: jax.Array, known_cone: bool) -> tuple[jax.Array, ...]:
     """-∇F(x), ν = -∇F(x)ᵀx, whether x is inside, and whether F behaves like a cone's barrier."""
+    barrier = lambda x: closure(x)[0]
     value, g = jax.value_and_grad(barrier)(x)
     nu, inside = -jnp.sum(g * x), jnp.isfinite(value)
     if known_cone:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxipm._barriers.arguments import module_for, read_array, read_size, require
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._jax.closure import trace
+from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.loops import vary, vary_like, while_loop
 from jaxipm._jax.trees import Layout, as_pytree, is_traced
 
@@ -73,16 +73,19 @@ def _read_degree(polynomial: Callable, direction: Any, declared: int | None) -> 
 
 def _hyperbolic(polynomial: Callable, direction: Any, degree: Any, s: jax.Array) -> jax.Array:
     closure = trace(polynomial, Layout.vector(len(s)), s.dtype, "polynomial")
-    inputs = (closure, direction, s)
-    direction, x = vary((jnp.asarray(direction, s.dtype), s))
-    fixed, direction, x = jax.lax.stop_gradient((closure, direction, x))
+    inputs = (closure, jnp.asarray(direction, s.dtype), jnp.asarray(degree, s.dtype), s)
+    return vary_like(_barrier(*inputs), inputs)
+
+
+@jax.jit
+def _barrier(closure: Closure, direction: jax.Array, degree: jax.Array, s: jax.Array) -> jax.Array:
+    fixed, direction, x = jax.lax.stop_gradient((closure, *vary((direction, s))))
     q = lambda x: fixed(x)[0]
-    degree = jnp.asarray(degree, s.dtype)
     # With its roots in [-1, 1] the polynomial cannot overflow.
     radius = _root_radius(q, direction, x)
     inside = _roots_are_negative(q, direction, degree, x / radius)
     value = -jnp.log(jnp.sign(q(direction)) * closure(s / radius)[0]) - degree * jnp.log(radius)
-    return vary_like(jnp.where(inside, value, jnp.nan), inputs)
+    return jnp.where(inside, value, jnp.nan)
 
 
 def _root_radius(q: Callable, direction: jax.Array, x: jax.Array) -> jax.Array:

@@ -47,6 +47,7 @@ def _scalar(barrier: Closure) -> Callable:
     return lambda x: barrier(x)[0]
 
 
+@jax.jit
 def _minimize(barrier: Closure, start: jax.Array, nu: jax.Array, p: jax.Array) -> tuple:
     """The minimiser of pᵀx + F(x), or NaN if there is none, and a basis that whitens its Hessian.
 

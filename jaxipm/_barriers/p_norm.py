@@ -53,6 +53,7 @@ def _p_norm(p: jax.Array, s: jax.Array) -> jax.Array:
     return _minimum(alpha, ratios, log_m) - 3 * len(ratios) * jnp.log(s[0])
 
 
+@jax.jit
 def _find_slacks(alpha: jax.Array, ratios: jax.Array) -> jax.Array:
     """log m at the minimum, or NaN outside the cone.
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxipm import Barrier, barriers, product
+from jaxipm import Barrier, barriers, product, solve
 from jaxipm._barriers.symmetric import SymmetricCone
 from tests.barriers.compiling import oracles, quick_jit
 from tests.catalogue import SYMMETRIC_CONES
@@ -106,6 +106,18 @@ def test_symmetric_cones_keep_their_structure(name):
     twice = (3 * F).conjugate().conjugate()
     value, expected = quick_jit(lambda x: (twice(x), 3 * F(x)))(2 * F.interior)
     assert_allclose(value, expected, rtol=1e-14)
+
+
+def test_dual_cones_in_a_solve():
+    """min aᵀp over a dual cone with p·b = 1 is the largest t for which a - t·b is in the cone."""
+    F = product(sheared_orthant(SHEAR), 2 * barriers.nonnegative(2), barriers.second_order(2))
+    b, dual = np.asarray(F.interior), F.conjugate()
+    run = quick_jit(lambda a: solve(a, dual, A=b[None], b=np.ones(1)))
+    for slacks in ([1, 2, 3, 4, 5, 6], [6, 5, 4, 2, 3, 7], [3, 4, 5, 6, 7, 0.5]):
+        a = np.r_[np.linalg.solve(SHEAR, slacks[:3]), slacks[3:5], np.sqrt(2) * slacks[5] + 1, 1]
+        solution = run(a)
+        assert solution.success
+        assert_allclose(solution.value, min(slacks), rtol=1e-7)
 
 
 def test_variable_that_is_a_pytree():

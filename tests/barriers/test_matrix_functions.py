@@ -12,7 +12,7 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from jaxipm._barriers.matrix_functions import logdet, logm, powm, sqrtm
+from jaxipm import logdet, logm, powm, sqrtm
 from tests.barriers.compiling import quick_jit
 
 SPECTRA = {

@@ -10,9 +10,8 @@ import scipy.integrate
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from jaxipm import barriers, hmat, hvec
+from jaxipm import barriers, hmat, hvec, logdet, logm
 from jaxipm._barriers.hyperbolic import newton_descent
-from jaxipm._barriers.matrix_functions import logdet, logm
 from tests.barriers.compiling import quick_jit
 from tests.catalogue import CONES, RAYS
 
