@@ -25,7 +25,7 @@ def mended(point):
 
 
 def main():
-    x0, cost = jnp.array([0.2, 1.1]), jnp.array([-1.0, 0.9])
+    x0, cost = jnp.array([1.35, 0.9]), jnp.array([1.0, 0.6])
 
     print("First attempt\n")
     report = jaxipm.verify(first_attempt, x0)
@@ -44,8 +44,7 @@ def main():
 
     methods = {
         "short steps": jaxipm.ShortStep(schedule="classic"),
-        "adaptive short steps": jaxipm.ShortStep(schedule="adaptive"),
-        "long steps": jaxipm.LongStep(factor=4.0),
+        "long steps": jaxipm.LongStep(factor=3.0),
     }
     solutions = {
         name: jaxipm.solve(cost, barrier, x0, method=method, history=400)
@@ -53,7 +52,7 @@ def main():
     }
     print()
     for name, solution in solutions.items():
-        print(f"{name:>20}: {solution}")
+        print(f"{name:>11}: {solution}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
     jaxipm.plot.domain(barrier, objective=cost, solution=solutions["long steps"], ax=left)
@@ -64,7 +63,7 @@ def main():
 
     picture = Path("output/new_barrier.png")
     picture.parent.mkdir(exist_ok=True)
-    figure.savefig(picture, dpi=110)
+    figure.savefig(picture, dpi=100)
     print(f"\nSaved {picture}")
 
 

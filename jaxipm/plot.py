@@ -28,10 +28,11 @@ __all__ = ["convergence", "domain"]
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _BLUE, _ORANGE, _GREEN, _INK = "#0072b2", "#d55e00", "#009e73", "#222222"
 # The domain is drawn on a polar grid, so that a false domain never shows. Rings crowd towards the
-# boundary, as the level sets do.
+# boundary, as the level sets do, and towards the centre, for the sake of unbounded sets.
 _SPOKES = np.linspace(0, 2 * np.pi, 721)
-_RINGS = 1 - np.geomspace(1, 1e-3, 80)
-_LEVELS = 9
+_RINGS = 1 - 1e-3 ** np.linspace(0, 1, 100) ** 2
+# The number of level sets, and how far out the last one lies.
+_LEVELS, _LAST_LEVEL = 9, 0.97
 # A ray longer than this many Dikin radii never ends; such a set is shown to this many.
 _ENDLESS, _VIEW = 1e6, 4.0
 # The margin around the picture, as a share of its size.
@@ -89,9 +90,14 @@ def domain(
         pull = float(jaxipm.newton_decrement(barrier, inner, objective))
         t = (_PATH / (pull or 1)).astype(x.dtype)
         path = jaxipm.central_path(objective, barrier, t, inner)
-        ax.plot(*_rows(path.x)[np.asarray(path.success)].T, color=_INK, label="central path")
+        ax.plot(
+            *_rows(path.x)[np.asarray(path.success)].T,
+            color=_INK,
+            linewidth=2.2,
+            label="central path",
+        )
     if len(iterates):
-        ax.plot(*iterates.T, "o-", color=_ORANGE, markersize=3.5, linewidth=0.9, label="iterates")
+        ax.plot(*iterates.T, "o-", color=_ORANGE, markersize=4, linewidth=0.9, label="iterates")
     if solution is not None and solution.success:
         optimum = read_point("solution.x", solution.x)[0]
         ax.plot(*optimum, "*", color=_INK, markersize=12, label="minimiser")
@@ -185,7 +191,7 @@ def _draw_set(ax: Axes, oracle: Oracle, center: Points, shown: np.ndarray, limit
     flat = grid.reshape(-1, 2)
     values = oracle.jets(flat, flat).value.reshape(grid.shape[:2])
     # Quadratic spacing gives rings of even width around a minimum.
-    low, high = np.nanmin(values), np.nanmedian(values[len(_RINGS) // 2])
+    low, high = np.nanmin(values), np.nanmedian(values[np.searchsorted(_RINGS, _LAST_LEVEL)])
     levels = low + (high - low) * np.linspace(0, 1, _LEVELS + 1)[1:] ** 2
     ax.fill(*rays.at(reach).T, facecolor=(_BLUE, 0.07), edgecolor=_BLUE, linewidth=1.8)
     if high > low:

@@ -53,7 +53,9 @@ class Metric:
         roots = jnp.where(size > self.floor, size**-0.5, 0)
         root = (self.eigenvectors * roots[None, :]) @ self.eigenvectors.T
         # Coordinates without any curvature keep their own scale, so that a search can leave them.
-        return jnp.where(self.linear[:, None], jnp.diag(self.linear), root / self.scale[:, None])
+        return jnp.where(
+            self.linear[:, None], jnp.eye(len(root), dtype=root.dtype), root / self.scale[:, None]
+        )
 
     @property
     def convex(self) -> jax.Array:
@@ -62,7 +64,7 @@ class Metric:
 
     def blur(self, x: jax.Array) -> jax.Array:
         """The local length of a rounding error in x, and so the relative error of any slack."""
-        return jnp.finfo(x.dtype).eps * jnp.linalg.norm(x * self.scale * ~self.linear)
+        return jnp.finfo(x.dtype).eps * jnp.linalg.norm(jnp.where(self.linear, 0, x * self.scale))
 
 
 def expand(fn: Callable, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

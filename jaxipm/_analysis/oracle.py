@@ -100,6 +100,8 @@ def _thirds(fn: Scalar, x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
 class Oracle:
     fn: Scalar
     dtype: np.dtype
+    # A larger blur to accept, for a set so far from the origin that all its points are blurred.
+    lenience: float = 0.0
 
     @property
     def eps(self) -> float:
@@ -118,7 +120,7 @@ class Oracle:
 
     def sharp(self, points: Points) -> np.ndarray:
         """Which points are far enough from the boundary for rounding not to matter."""
-        return points.finite & (points.blur < self.eps**_SHARP)
+        return points.finite & (points.blur < max(self.eps**_SHARP, self.lenience))
 
     def _batched(self, kernel: Callable, size: int, *arrays: np.ndarray) -> Any:
         count = len(arrays[0])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._barriers.barrier import Barrier, as_barrier
-from jaxipm._barriers.expression import not_scalar
+from jaxipm._barriers.expression import Node, not_scalar
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, PyTree, as_pytree, as_variable, is_traced, pytree, ravel
 
@@ -23,6 +23,20 @@ class Scalar:
         return self.closure(x)[0]
 
 
+@pytree
+class _Expression:
+    node: Node
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        return self.node(x)
+
+    @property
+    def func(self) -> list[Callable]:
+        """The Python functions inside, which `trace` watches for changes in what they capture."""
+        is_function = lambda part: isinstance(part, jax.tree_util.Partial)
+        return [part.func for part in jax.tree.leaves(self.node, is_function) if is_function(part)]
+
+
 def trace_scalar(fn: Callable, layout: Layout, dtype: Any, name: str) -> Scalar:
     closure = trace(as_pytree(fn), layout, dtype, name)
     if closure.code.output.size != 1:
@@ -32,7 +46,7 @@ def trace_scalar(fn: Callable, layout: Layout, dtype: Any, name: str) -> Scalar:
 
 def trace_barrier(barrier: Barrier | Callable, layout: Layout, dtype: Any) -> Scalar:
     as_barrier(barrier)  # raises unless it is callable
-    fn = barrier._node if isinstance(barrier, Barrier) else barrier
+    fn = _Expression(barrier._node) if isinstance(barrier, Barrier) else barrier
     return trace_scalar(fn, layout, dtype, "barrier")
 
 

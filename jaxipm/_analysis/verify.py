@@ -17,8 +17,11 @@ from jaxipm._analysis.subject import read_point, starting_point, trace_barrier
 from jaxipm._barriers.barrier import Barrier, as_barrier, require_at_least_one
 from jaxipm._jax.trees import Layout, PyTree, is_traced
 
-# Random rays, and as many central paths. A point costs about size³, so larger problems get fewer.
-_WALKERS, _WALKERS_IF_LARGE, _LARGE = 48, 12, 64
+# Random rays, and as many central paths. A corner shows about as many constraints as there are
+# variables, so their number is `_CONSTRAINTS_SEEN` over the size, within these limits.
+_FEWEST_WALKERS, _MOST_WALKERS, _CONSTRAINTS_SEEN = 12, 128, 1000
+# Points this many times more blurred than the centre are examined, however blurred that is.
+_LENIENCE = 100
 
 
 def verify(
@@ -77,13 +80,13 @@ def _examine(oracle: Oracle, x: np.ndarray, nu: float | None, key: jax.Array) ->
     if not results["interior"].passed:
         return Verification(_skipping_the_rest(results, "needs an interior point"))
 
-    walkers = _WALKERS if len(x) <= _LARGE else _WALKERS_IF_LARGE
+    walkers = min(max(_CONSTRAINTS_SEEN // len(x), _FEWEST_WALKERS), _MOST_WALKERS)
     center = explore.central_point(oracle, start)
+    oracle = dataclasses.replace(oracle, lenience=_LENIENCE * float(center.blur[0]))
     rays = explore.cast_rays(oracle, center, walkers, rng)
     corners = explore.corner_points(oracle, center, walkers, rng)
     points = join([start, center, explore.ray_points(oracle, rays), corners])
-    usable = oracle.sharp(points) | (np.arange(len(points)) == 0)
-    found = concordance.worst_directions(oracle, points[usable], rng)
+    found = concordance.worst_directions(oracle, points[oracle.sharp(points)], rng)
     found, level = concordance.pursue(oracle, found, rng)
 
     results["convex"] = checks.check_convexity(oracle, center, found.points, rng)

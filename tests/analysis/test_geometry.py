@@ -73,6 +73,14 @@ def test_transformations():
     assert np.all(jax.grad(lambda h: jaxipm.local_norm(orthant, xs[0], h))(np.zeros(4)) == 0)
 
 
+def test_a_barrier_follows_changes_in_what_its_function_captures():
+    weight = 1.0
+    barrier = jaxipm.Barrier(lambda x: -weight * jnp.log(x))
+    assert jaxipm.local_norm(barrier, 1.0, 1.0) == 1
+    weight = 4.0
+    assert jaxipm.local_norm(barrier, 1.0, 1.0) == 2
+
+
 def test_dikin_ellipsoid():
     ellipsoid = jaxipm.dikin_ellipsoid(polytope, X, radius=0.5)
     axes = np.asarray(ellipsoid.axes)

@@ -39,7 +39,8 @@ def test_a_disc_with_its_path_iterates_and_ellipsoids(ax, solution):
     assert plot.domain(DISC, objective=COST, solution=solution, ax=ax) is ax
     boundary, *ellipsoids = (np.linalg.norm(patch.get_xy(), axis=1) for patch in ax.patches)
     np.testing.assert_allclose(boundary, 1, atol=1e-6)
-    assert len(ellipsoids) > 3 and all(np.all(radii < 1) for radii in ellipsoids)
+    # At distance δ from the circle an ellipsoid clears it by about δ², so the last ones touch it.
+    assert len(ellipsoids) > 3 and max(map(np.max, ellipsoids)) <= 1 + 4 * np.finfo(float).eps
     path = curves(ax)["central path"]
     np.testing.assert_allclose(path @ [4, -3], 0, atol=1e-6)
     np.testing.assert_allclose(path[[0, -1]], [[0, 0], [-0.6, -0.8]], atol=0.01)

@@ -149,6 +149,12 @@ def test_flat_directions_are_reported_and_allowed():
     assert report.ok and "flat in 5 of 20" in str(report)
 
 
+def test_a_set_far_from_the_origin_raises_no_alarm():
+    G, h, _ = POLYHEDRA["box"]
+    x0 = np.full(SIZE, 1e9)
+    assert verify(Partial(weighted_logs, np.ones(ROWS), G, h + G @ x0), x0, nu=SIZE).ok
+
+
 def test_a_start_outside_the_domain_fails_alone():
     report = verify(reciprocal, 0.0)
     assert report.failed == ("interior",) and report.witness == 0 and not report
