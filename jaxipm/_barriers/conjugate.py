@@ -1,5 +1,6 @@
 """The conjugate of a cone's barrier, which is a barrier of the dual cone."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxipm._barriers.expression import Formula, Node, Product, Scaled, Term
 from jaxipm._barriers.legendre import legendre
 from jaxipm._barriers.symmetric import Orthant, SecondOrder, Semidefinite, SymmetricCone
 from jaxipm._jax.closure import Closure, trace
+from jaxipm._jax.loops import manual_axes
 from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
 
 # The identities of a cone's barrier must hold to this power of eps, which leaves room for an
@@ -69,8 +71,8 @@ def _by_newton(barrier: _Flat, point: Any) -> Barrier:
     known_cone = term is not None and isinstance(term.atom, Formula) and term.atom.conic
     dtype = jnp.result_type(point)
     closure = trace(barrier, Layout.vector(len(point)), dtype, "barrier")
-    # Concrete data is checked at once, even while an enclosing function is being traced.
-    with jax.ensure_compile_time_eval():
+    # Concrete data is checked at once, even under jit. Code traced in a shard_map must run there.
+    with contextlib.nullcontext() if manual_axes() else jax.ensure_compile_time_eval():
         interior, nu, inside, is_cone = _examine(closure, jnp.asarray(point, dtype), known_cone)
     require(inside, "conjugate needs an interior point, but the barrier is not finite at its own.")
     require(

@@ -31,7 +31,7 @@ def hyperbolic(polynomial: Callable, direction: Any, *, degree: int | None = Non
         polynomial: A homogeneous polynomial of a flat vector, as a JAX function. It must be
             hyperbolic along `direction`, which is not checked.
         direction: A point of the cone's interior.
-        degree: Found from the polynomial, unless that or `direction` holds traced values.
+        degree: Found from the polynomial by default, and then traced if its data is.
 
     Example:
         >>> orthant = hyperbolic(jnp.prod, jnp.ones(3))
@@ -42,21 +42,20 @@ def hyperbolic(polynomial: Callable, direction: Any, *, degree: int | None = Non
         raise TypeError(f"polynomial must be a function, but is a {type(polynomial).__name__}.")
     direction = 1.0 * read_array("direction", direction, ndim=1)
     degree = _read_degree(polynomial, direction, degree)
-    interior = direction * (math.sqrt(degree) / module_for(direction).linalg.norm(direction))
+    interior = direction * (degree**0.5 / module_for(direction).linalg.norm(direction))
     parameters = (as_pytree(polynomial), direction, degree)
     return cone(_hyperbolic, *parameters, nu=degree, interior=interior)
 
 
-def _read_degree(polynomial: Callable, direction: Any, declared: int | None) -> int:
+def _read_degree(polynomial: Callable, direction: Any, declared: int | None) -> Any:
     declared = None if declared is None else read_size("degree", declared)
     with jax.ensure_compile_time_eval():
         values = [polynomial(jnp.asarray(scale * direction)) for scale in (1, 2)]
     if np.size(values[0]) != 1:
         raise ValueError(f"polynomial must return a scalar, not shape {np.shape(values[0])}.")
     if is_traced(values):
-        if declared is None:
-            raise TypeError("polynomial or direction holds traced values, so give the degree.")
-        return declared
+        growth = jax.lax.stop_gradient(values[1] / values[0]).reshape(())
+        return declared or jnp.round(jnp.log2(growth)).astype(int)
     once, twice = (np.asarray(value, float).item() for value in values)
     require(
         0 < abs(once) < np.inf, f"direction is not inside the cone: polynomial is {once} there."

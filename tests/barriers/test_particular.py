@@ -109,8 +109,7 @@ def test_hyperbolic_polynomial_with_traced_coefficients():
         return barriers.hyperbolic(lorentz, [1.0, 0.0], **degree)(jnp.array([2.0, 1.0]))
 
     assert_allclose(quick_jit(jax.grad(lambda k: value(k, degree=2)))(1.5), 1 / (4 - 1.5))
-    with pytest.raises(TypeError, match="give the degree"):
-        jax.jit(value)(1.5)
+    assert_allclose(quick_jit(jax.value_and_grad(value))(1.5), [-np.log(2.5), 1 / 2.5])
     assert quick_jit(lambda: barriers.hyperbolic(jnp.prod, np.ones(3)).nu)() == 3
 
 
@@ -147,7 +146,7 @@ def test_inner_iterations_under_shard_map_in_single_precision(name):
     F = CONES[name]()
     mesh, rows = jax.make_mesh((1,), ("rows",)), jax.P("rows")
     s = np.float32([F.interior + 0.1 * np.cos(np.arange(len(F.interior)))])
-    euler = lambda s: jax.jvp(F.gradient, (s,), (s,))
+    euler = lambda s: jax.jvp(CONES[name]().gradient, (s,), (s,))
     sharded = jax.shard_map(jax.vmap(euler), mesh=mesh, in_specs=rows, out_specs=rows)
     g, hessian_times_s = jax.device_get(
         quick_jit(sharded)(jax.device_put(s, jax.NamedSharding(mesh, rows)))
