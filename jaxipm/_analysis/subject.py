@@ -30,12 +30,6 @@ class _Expression:
     def __call__(self, x: PyTree) -> jax.Array:
         return self.node(x)
 
-    @property
-    def func(self) -> list[Callable]:
-        """The Python functions inside, which `trace` watches for changes in what they capture."""
-        is_function = lambda part: isinstance(part, jax.tree_util.Partial)
-        return [part.func for part in jax.tree.leaves(self.node, is_function) if is_function(part)]
-
 
 def trace_scalar(fn: Callable, layout: Layout, dtype: Any, name: str) -> Scalar:
     closure = trace(as_pytree(fn), layout, dtype, name)

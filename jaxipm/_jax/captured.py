@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 # Helpers, containers and attributes are followed this far; deeper state counts as constant.
-_DEPTH = 4
+_DEPTH = 5
 # Longer containers are compared by identity, so that a call stays cheap.
 _LONGEST = 1000
 

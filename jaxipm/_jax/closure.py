@@ -79,7 +79,7 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
     context = (layout, np.dtype(dtype), manual_axes(), jax.dtypes.canonicalize_dtype(float))
     key = (structure, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context)
 
-    before = snapshot(getattr(fn, "func", None))
+    before = snapshot(_functions(fn))
     if key in _cache and _cache[key][2].items() <= before.items():
         _cache.move_to_end(key)
         code, constants, _ = _cache[key]
@@ -91,10 +91,17 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
 
     code, constants = _compile(call, data, layout, dtype, name)
     if not is_traced(constants):
-        _cache[key] = (code, constants, _untouched(before, snapshot(getattr(fn, "func", None))))
+        _cache[key] = (code, constants, _untouched(before, snapshot(_functions(fn))))
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
     return Closure(constants, data, code)
+
+
+def _functions(tree: Any) -> list[Any]:
+    """The Python functions in a callable pytree, at any depth."""
+    is_partial = lambda node: isinstance(node, jax.tree_util.Partial)
+    partials = filter(is_partial, jax.tree.leaves(tree, is_leaf=is_partial))
+    return [fn for p in partials for fn in (p.func, *_functions((p.args, p.keywords)))]
 
 
 def _untouched(before: dict[tuple, Any], after: dict[tuple, Any]) -> dict[tuple, Any]:

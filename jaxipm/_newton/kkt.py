@@ -1,7 +1,5 @@
 """Factors the saddle-point matrix [[M, Aᵀ], [A, 0]], where M may be singular and A deficient."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 
@@ -10,35 +8,43 @@ from jaxipm._jax.trees import pytree
 from jaxipm._newton.linalg import Cholesky, add_diagonal, diagonal_of, gram
 
 # The diagonal is lifted by this many rounding errors: about what forming the matrix commits.
-_LIFT = float(os.environ.get("LIFT", 4))
+import os
+_LIFT = float(os.environ.get("LIFT",1))
 # If Cholesky fails all the same, the lift grows by this factor, at most this many times.
-_LIFT_GROWTH = 30.0
-_MAX_TRIES = 5
-_FLOOR = float(os.environ.get("FLOOR", 0.5))
+_LIFT_GROWTH = 8.0
+_MAX_TRIES = 7
+
+
+@pytree
+class Schur:
+    weighted: jax.Array  # ρA
+    whitened: jax.Array  # A L⁻ᵀ
+    factor: Cholesky
+    # Shifting the complement by δ leaves A x off by δy, and AᵀρA carries that into the first
+    # equation. Scaling y by this, 1 + ρδ, takes it out again.
+    stretch: jax.Array
 
 
 @pytree
 class SaddleFactor:
-    """Two Cholesky factors: of M + AᵀρA, and of the Schur complement.
+    """Two Cholesky factors: L of M + AᵀρA, and that of the Schur complement.
 
     Adding AᵀρA changes no solution, and makes M definite along the directions that A fixes.
     """
 
     primal: Cholesky
-    weighted: jax.Array | None = None  # ρA
-    whitened: jax.Array | None = None  # A L⁻ᵀ
-    dual: Cholesky | None = None
+    schur: Schur | None
 
     @property
     def ok(self) -> jax.Array:
-        return self.primal.ok if self.dual is None else self.primal.ok & self.dual.ok
+        return self.primal.ok if self.schur is None else self.primal.ok & self.schur.factor.ok
 
     def solve(self, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if self.dual is None or self.weighted is None or self.whitened is None:
+        if (schur := self.schur) is None:
             return self.primal.solve(top), bottom
-        half = self.primal.whiten(top + bottom @ self.weighted)
-        y = self.dual.solve(self.whitened @ half - bottom)
-        return self.primal.unwhiten(half - y @ self.whitened), y
+        half = self.primal.whiten(top + bottom @ schur.weighted)
+        y = schur.factor.solve(schur.whitened @ half - bottom)
+        return self.primal.unwhiten(half - y @ schur.whitened), schur.stretch * y
 
 
 def factor_saddle(
@@ -46,34 +52,33 @@ def factor_saddle(
     root: jax.Array | None,
     A: jax.Array,
     floor: jax.Array,
-    row_floor: jax.Array,
+    shifts: tuple[jax.Array, jax.Array],
     active: jax.Array,
 ) -> SaddleFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
     A part of M may be left out and given by its `root` instead, which is slower but more accurate.
-    `floor` is the least curvature that is natural for each variable, and `row_floor` the like for
-    the Schur complement. They stand in where the matrix has none. Nothing is retried unless `active`.
+    `floor` is the least curvature that is natural for each variable. `shifts` are added to the two
+    diagonals. Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(M.dtype).eps)
-    weighted = None
     if len(A):
         # The largest ρ that does not drown any diagonal entry of M.
         diagonal = diagonal_of(M) + (0 if root is None else jnp.sum(root**2, axis=1))
         spread = A**2 @ (1 / jnp.maximum(diagonal, floor))
-        weighted = jnp.where(spread > 0, 1 / spread, 0)[:, None] * A
-        M = M + A.T @ weighted
+        rho = jnp.where(spread > 0, 1 / spread, 0)
+        M = M + A.T @ (weighted := rho[:, None] * A)
 
     def attempt(lift: jax.Array) -> SaddleFactor:
-        primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + eps**_FLOOR * floor))
+        primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))
         if root is not None:
             primal = primal.updated(root)
-        if weighted is None:
-            return SaddleFactor(primal)
-        whitened = primal.whiten(A.T).T
-        schur = gram(whitened)
-        dual = Cholesky.of(add_diagonal(schur, lift * diagonal_of(schur) + eps**_FLOOR * row_floor))
-        return SaddleFactor(primal, None, whitened, dual)
+        if not len(A):
+            return SaddleFactor(primal, None)
+        complement = gram(whitened := primal.whiten(A.T).T)
+        shift = lift * diagonal_of(complement) + shifts[1]
+        factor = Cholesky.of(add_diagonal(complement, shift))
+        return SaddleFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
     def retry(state: tuple) -> tuple:
         _, lift, tries = state
@@ -84,5 +89,4 @@ def factor_saddle(
         return (tries == 0) | (active & ~factor.ok & (tries < _MAX_TRIES))
 
     lift = jnp.asarray(_LIFT * eps, M.dtype)
-    factor = while_loop(failing, retry, (blank(attempt, lift), lift, 0))[0]
-    return SaddleFactor(factor.primal, weighted, factor.whitened, factor.dual)
+    return while_loop(failing, retry, (blank(attempt, lift), lift, 0))[0]

@@ -27,7 +27,8 @@ class Cholesky:
 
     @classmethod
     def of(cls, matrix: jax.Array) -> "Cholesky":
-        return cls(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+        # Not lax.linalg.cholesky: inlined in a large program, XLA can lose its calling convention.
+        return cls(jnp.linalg.cholesky(matrix, symmetrize_input=False))
 
     @classmethod
     def of_semidefinite(cls, matrix: jax.Array, allowance: float) -> "Cholesky":

@@ -23,6 +23,8 @@ T = TypeVar("T")
 # Refinement goes on while each pass shrinks the error by this factor, for at most this many passes.
 _CONTRACTION = float(os.environ.get("CONTR", 0.7))
 _MAX_PASSES = int(os.environ.get("PASSES", 10))
+# How many rounding errors a residual holds.
+_NOISE = float(os.environ.get("NOISE", 4))
 # The share of the digits that a refined solution has right.
 _DIGITS = 0.7
 
@@ -81,14 +83,20 @@ def factor_newton(
         else:
             M = M + block.gram(scaling)
     root = jnp.concatenate(roots, axis=1) if roots else None
+    eps, x_sizes = problem.eps, jnp.maximum(units.x, jnp.abs(point.x))
     # What a barrier would contribute if its boundary were as far away as the point is large.
-    x_sizes = jnp.maximum(units.x, jnp.abs(point.x))
-    if mu is None:
-        floor, row_floor = x_sizes**-2, (problem.eps * units.b) ** 2
-    else:
-        floor = mu / x_sizes**2
-        row_floor = mu / jnp.maximum(units.cost / units.b, jnp.abs(point.y)) ** 2
-    return NewtonSystem(problem, P, scalings, factor_saddle(M, root, problem.A, floor, row_floor, active))
+    floor = (1 if mu is None else mu) / x_sizes**2
+    shifts = (eps**0.5 * floor, (eps * units.b) ** 2)
+    if mu is not None:
+        # Along a null direction, rounding in a residual then moves the point by less than its size.
+        x_extent = jnp.maximum(1, largest(point.x / units.x))
+        y_extent = jnp.maximum(units.cost, largest(point.y * units.b))
+        noise = _NOISE * eps
+        shifts = (
+            shifts[0] + noise * units.cost / x_extent / units.x / units.x,
+            noise * x_extent / y_extent * units.b * units.b,
+        )
+    return NewtonSystem(problem, P, scalings, factor_saddle(M, root, problem.A, floor, shifts, active))
 
 
 def refine(

@@ -12,6 +12,8 @@ from jaxipm._problem.units import Units
 # An optimum near zero is judged against 1, but not against less than this share of the objective's
 # natural size: rounding would put that out of reach.
 _SMALLEST_SHARE = 1e-4
+# The gap of a curved cone is a sum whose terms cancel, and resolves to about this many roundings.
+_RESOLUTION = 1e3
 
 
 @pytree
@@ -78,6 +80,13 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
 
 
 def value_scale(units: Units, value: jax.Array) -> jax.Array:
-    """What the gap is relative to."""
+    """What the gap should be relative to."""
     floor = jnp.clip(1, _SMALLEST_SHARE * units.cost, units.cost)
     return jnp.maximum(jnp.abs(value), floor)
+
+
+def attainable_scale(units: Units, point: Point, value: jax.Array) -> jax.Array:
+    """What the gap must be relative to. It is more only if rounding in sᵀz puts that out of reach."""
+    terms = sum(jnp.sum(jnp.abs(s * z)) for s, z in zip(point.s, point.z, strict=True))
+    share = min(1, _RESOLUTION * float(jnp.finfo(value.dtype).eps) ** 0.5)
+    return jnp.maximum(value_scale(units, value), share * terms)

@@ -22,21 +22,26 @@ from jaxipm._newton.scaling import NesterovTodd, Taylor, factor_hessian, pairing
 from jaxipm._newton.segment import stays_inside
 from jaxipm._problem.objective import Smooth
 
-# Within 1, z is inside the dual cone.
-_MAX_PROXIMITY = float(os.environ.get("MP", 0.99))
 # The least eigenvalue of s ∘ z in a symmetric cone, and κ, as a share of μ.
-_WIDE = float(os.environ.get("WIDE", 0.01))
+_WIDE = 0.01
 # From this size up, a Hessian costs enough that a cheap bound should reject candidates first.
 _LARGE_MEMBER = 8
 
 _PREDICTIONS = (0.9999, 0.999, 0.99, 0.97, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
 _CENTERINGS = (1.0, 0.7, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
+# The predictor's correction holds a copy of the centring step's. Along a curved boundary that copy
+# is needed, and across it a long step is exact without it. This share is taken out again.
+_SURPLUS = 2 / 3
 # Each candidate's multiples of the predictor, the centring step and their two corrections.
 _CANDIDATES = np.array(
-    [(a, 1 - a, a**2, (1 - a) ** 2) for a in _PREDICTIONS] + [(0, a, 0, a**2) for a in _CENTERINGS]
+    [(a, 1 - a, a**2, (1 - a) ** 2 - _SURPLUS * a**2) for a in _PREDICTIONS]
+    + [(0, a, 0, a**2) for a in _CENTERINGS]
 )
+# The proximity that each candidate must keep. Under 1, z is inside the dual cone. A step leaves
+# about (old proximity)²/(1 - prediction), so long steps are held closer, to let the next be longer.
+_RADII = np.where(_CANDIDATES[:, 0] >= 0.8, 0.2, 0.99)
 # A search starts this many candidates before the one that the last search accepted.
-_LOOKBACK = int(os.environ.get("LB", 4))
+_LOOKBACK = 5
 # The last prediction goes no further than this share of the tolerance: rounding grows as 1/μ.
 _OVERSHOOT = 0.02
 
@@ -51,7 +56,7 @@ class Found:
 def first_candidate(last: jax.Array, remaining: jax.Array) -> jax.Array:
     """Where to start a search, when the error must still fall by the factor `remaining`."""
     wasteful = jnp.sum(jnp.asarray(1 - _CANDIDATES[:, 0], remaining.dtype) * remaining < _OVERSHOOT)
-    first = jnp.maximum(jnp.clip(last - _LOOKBACK, 0, len(_PREDICTIONS) // 2), wasteful)
+    first = jnp.maximum(jnp.clip(last - _LOOKBACK, 0, _LOOKBACK), wasteful)
     return jnp.where(remaining <= 1, len(_PREDICTIONS), first).astype(last.dtype)
 
 
@@ -82,7 +87,7 @@ def curve_step(local: Linearization, accuracy: jax.Array, first: jax.Array, acti
             for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
         )
         measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
-        ok &= (measurement.proximity < _MAX_PROXIMITY) & all_finite([t.value for t in taylors if t])
+        ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite([t.value for t in taylors if t])
         for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
             ok &= stays_inside(block, old, new - old, ok)
         return Found(measurement, ok, candidate)
@@ -90,6 +95,10 @@ def curve_step(local: Linearization, accuracy: jax.Array, first: jax.Array, acti
     unfinished = lambda found: active & ~found.accepted & (found.candidate < len(_CANDIDATES) - 1)
     nothing = Found(blank(measure, problem, start), jnp.asarray(False), first - 1)
     return while_loop(unfinished, attempt, nothing)
+
+
+def _radius(candidate: jax.Array, dtype: Any) -> jax.Array:
+    return jnp.asarray(_RADII, dtype)[candidate]
 
 
 def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
@@ -162,7 +171,7 @@ def _plausible(local: Linearization, direction: Direction, factors: list, candid
         if factors[i] is None:
             ok &= all_finite(block.value(s))
         else:
-            ok &= jnp.all(lower_bound(block, factors[i], s, z / mu) < _MAX_PROXIMITY**2)
+            ok &= jnp.all(lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2)
     if isinstance(objective := local.system.problem.objective, Smooth):
         # The objective's quadratic model may be off by the new gap and, the shorter the
         # prediction, by up to half its own curvature.

@@ -107,7 +107,8 @@ def step(
     idle = jnp.where(errors.improves_on(state.lowest) & ~settled, 0, state.idle + 1)
     lowest = select(idle == 0, jax.tree.map(jnp.minimum, state.lowest, errors), state.lowest)
     stalled = ~accepted | (idle > patience(problem, best.errors, tol))
-    cause = verdict(problem, errors, best.errors, tol, (errors.sharp <= tol) & central, stalled)
+    stalled |= moved.kappa * problem.eps**2 > units.cost  # τ has no digits left
+    cause = verdict(problem, errors, state.errors, best.errors, tol, (errors.sharp <= tol) & central, stalled)
 
     search = None
     if (old := state.search) is not None:

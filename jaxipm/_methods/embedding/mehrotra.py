@@ -28,7 +28,7 @@ def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, A
 
     direction = local.solve(_corrector(local, predictor, affine, sigma), accuracy)
 
-    margin = _MARGIN
+    margin = jnp.clip(shortfall*0.3,_MARGIN,0.1)
     if all(block.linear for block in local.system.problem.blocks):
         margin = jnp.clip(shortfall, _SMALLEST_MARGIN, _MARGIN)
     length = (1 - margin) / jnp.maximum(_shrinkage(local, direction), 1 - margin)

@@ -19,6 +19,8 @@ from jaxipm._problem.objective import Polynomial
 from jaxipm._methods.embedding.proximity import measure
 from jaxipm._newton.segment import stays_inside
 
+# The first μ, in units of cost. Too large a one costs a step at most; too small a one, several.
+_BOLDNESS = 3.0
 # With relative residuals this large, an earlier solution says little about the new one.
 _TOO_DIFFERENT = 0.5
 _SHIFT = float(os.environ.get("SHIFT", 0.3))
@@ -78,7 +80,7 @@ def _resume(problem: Problem, central: Iterate, restart: Iterate) -> tuple[Itera
 
 def central_start(problem: Problem, origin: Origin) -> Iterate:
     """The origin's slacks, with the multipliers that put them exactly on the central path."""
-    mu = origin.units.cost * float(os.environ.get("MU0", 1))
+    mu = _BOLDNESS * origin.units.cost
     z, hull, degrees = [], [], []
     for block, s, taylor in zip(problem.blocks, origin.s, origin.taylors, strict=True):
         gradient = members(jax.grad(block.cone), s) if taylor is None else taylor.gradient

@@ -11,7 +11,7 @@ from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._newton.scaling import pairing
 from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.residuals import Residuals, value_scale
+from jaxipm._problem.residuals import Residuals, attainable_scale, value_scale
 from jaxipm._problem.status import Cause, first_cause
 from jaxipm._problem.units import Units
 
@@ -21,6 +21,10 @@ _SHARPENING = 1e-3
 _MODEST_VALUE = 10.0
 # No aim is set closer to the rounding unit than this many times it.
 _ROUNDING_ROOM = 1e3
+# A certificate is taken at once if it is this much better than the tolerance. On a stall it may be
+# this much worse, but must rule out every point within 1/`_WEAKEST` units.
+_CERTIFICATE_RANGE = 100.0
+_WEAKEST = 1e-4
 # Errors count as falling when they lose this share.
 _PROGRESS = 0.1
 # Steps without progress before giving up: within the tolerance, near it, and far from it.
@@ -62,7 +66,7 @@ def errors_at(
     relative = lambda size: jnp.maximum(residuals.error, largest(gap / size))
     unbounded, descent = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
-    return Errors(relative(scale), relative(aim), infeasible, unbounded, descent)
+    return Errors(relative(attainable_scale(units, iterate.point, residuals.value)), relative(aim), infeasible, unbounded, descent)
 
 
 def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]:
@@ -98,12 +102,13 @@ def _ray_error(problem: Problem, units: Units, iterate: Iterate, residuals: Resi
 
 
 def verdict(
-    problem: Problem, errors: Errors, best: Errors, tol: jax.Array, finished: Any, stalled: Any
+    problem: Problem, errors: Errors, previous: Errors, best: Errors, tol: jax.Array, finished: Any, stalled: Any
 ) -> jax.Array:
     """A certificate ends the solve when it is overwhelming, or merely good but the best to be had."""
     good = jnp.minimum(tol, problem.eps**0.5)
-    overwhelming = jnp.maximum(float(os.environ.get("OV", 1e-2)) * good, 10 * problem.eps)
-    needed = jnp.where(stalled, good, overwhelming)
+    overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
+    needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
+    needed = jnp.where(stalled, jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST), needed)
     is_ray = errors.unbounded <= needed
     if not (isinstance(problem.objective, Polynomial) and all(b.conic for b in problem.blocks)):
         # A function can only be seen to go on, so it must have been followed a very long way.

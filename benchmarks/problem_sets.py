@@ -1,0 +1,76 @@
+"""Reads the public test problems, which live outside the repository.
+
+Each is: minimise ½xᵀPx + cᵀx + offset subject to A x = b, with h - G x in the cones.
+"""
+
+import dataclasses
+import json
+import os
+import pathlib
+
+import numpy as np
+import scipy.sparse
+
+import jaxipm
+from jaxipm import barriers
+
+_DEFAULT = pathlib.Path(__file__).resolve().parents[2] / "shared" / "problems"
+FOLDER = pathlib.Path(os.environ.get("JAXIPM_PROBLEMS", _DEFAULT))
+MISSING = "the public problems are absent; set JAXIPM_PROBLEMS to their folder"
+
+_CONES = {
+    "nonneg": barriers.nonnegative,
+    "soc": barriers.second_order,
+    "psd": barriers.psd,
+    "exp": barriers.exponential,
+    "pow": barriers.power,
+}
+_STATUSES = {"optimal": "OPTIMAL", "primal_infeasible": "INFEASIBLE", "dual_infeasible": "UNBOUNDED"}
+
+
+@dataclasses.dataclass
+class Conic:
+    """`cones` is a list such as [("nonneg", 3), ("exp",)]."""
+
+    c: np.ndarray
+    G: object
+    h: np.ndarray
+    cones: list
+    A: object = None
+    b: np.ndarray | None = None
+    P: object = None
+    offset: float = 0.0
+
+    def solve(self, **options):
+        cones = [_CONES[kind](*sizes) for kind, *sizes in self.cones]
+        data = {"P": self.P, "A": self.A, "b": self.b}
+        return jaxipm.solve_conic(self.c, self.G, self.h, cones, **data, **options)
+
+
+def index():
+    """An entry for each problem, or none if the folder is absent."""
+    path = FOLDER / "index.json"
+    return json.loads(path.read_text()) if path.exists() else []
+
+
+def load(entry):
+    data = np.load(FOLDER / entry["set"] / f"{entry['name']}.npz")
+    c, b, h = data["c"], data["b"], data["h"]
+
+    def matrix(name, rows):
+        triplets = (data[f"{name}_val"], (data[f"{name}_row"], data[f"{name}_col"]))
+        return scipy.sparse.csc_array(triplets, shape=(rows, len(c)))
+
+    P = matrix("P", len(c)) if len(data["P_val"]) else None
+    cones = json.loads(str(data["cones"]))
+    return Conic(c, matrix("G", len(h)), h, cones, matrix("A", len(b)), b, P, float(data["offset"]))
+
+
+def judge(entry, status, value):
+    """Returns "pass", "miss" for an unsure status or "WRONG" for a sure one; and the error in tolerances."""
+    error = 0.0
+    if entry["objective"] is not None:
+        error = abs(value - entry["objective"]) / entry["objective_tolerance"]
+    if status == _STATUSES[entry["status"]] and error <= 1:
+        return "pass", error
+    return "WRONG" if status in _STATUSES.values() else "miss", error
