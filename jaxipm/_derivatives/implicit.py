@@ -18,7 +18,6 @@ from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import Layout, PyTree, ravel
 from jaxipm._methods.centering import newton_system
 from jaxipm._methods.run import Plan, Result, run
-from jaxipm._newton.linalg import gram
 from jaxipm._problem.assemble import Data, assemble, multipliers
 from jaxipm._problem.problem import Blocks, Point
 from jaxipm._problem.units import Units
@@ -42,7 +41,7 @@ def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
 @jax.custom_jvp
 def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
     """The differentiable outputs, and everything else about the solve."""
-    return in_chunks(_solve)(data, plan)
+    return in_chunks(_solve, data.working_bytes)(data, plan)
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
@@ -64,7 +63,8 @@ solve_differentiably.defjvp(_solve_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _anchor(feasible: bool, data: Data, result: Result) -> tuple[Point, Blocks]:
-    return in_chunks(lambda data, result: vary(find_anchor(data, result, feasible)))(data, result)
+    find = lambda data, result: vary(find_anchor(data, result, feasible))
+    return in_chunks(find, data.working_bytes)(data, result)
 
 
 def _anchor_jvp(feasible: bool, primals: tuple, tangents: tuple) -> tuple:
@@ -75,7 +75,7 @@ def _anchor_jvp(feasible: bool, primals: tuple, tangents: tuple) -> tuple:
     conditions, layout = lambda point: _conditions(data, point, mu), Layout.of(point)
     jacobian = lambda step: ravel(jax.jvp(conditions, (point,), (layout.unravel(step),))[1])
     fixed = jax.lax.stop_gradient((data, point, mu, result.units, has_derivatives(result)))
-    solve = _linear_solver(*fixed)
+    solve = functools.partial(in_chunks(_linear_solve, data.working_bytes), *fixed)
     # One flat vector: JAX cannot transpose a solve whose right-hand side is partly constant.
     solve_flat = lambda _, rhs: ravel(solve(layout.unravel(rhs)))
     step = jax.lax.custom_linear_solve(jacobian, -ravel(drift), solve_flat, symmetric=True)
@@ -102,27 +102,21 @@ def _conditions(data: Data, point: Point, mu: Blocks) -> Point:
     )
 
 
-def _linear_solver(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array) -> Callable:
-    def factor(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array) -> tuple:
-        problem = assemble(data)[0]
-        system = newton_system(problem, units, point, mu, ok)[0]
-        return system, _dependencies(problem.A * units.x[None] / units.b[:, None])
-
-    def solve(system: Any, null: jax.Array, units: Units, rhs: Point) -> Point:
-        # A change that would make dependent equalities inconsistent is projected away.
-        y = rhs.y - units.b * (null @ (rhs.y / units.b @ null))
-        step = system.solve(Point(rhs.x, y, rhs.s, rhs.z), units)
-        return vary(Point(step.x, step.y - null @ (step.y * units.b @ null) / units.b, step.s, step.z))
-
-    system, null = factor(data, point, mu, units, ok)
-    return lambda rhs: solve(system, null, units, rhs)
+def _linear_solve(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array, rhs: Point) -> Point:
+    problem = assemble(data)[0]
+    system = newton_system(problem, units, point, mu, ok)[0]
+    # A change that would make dependent equalities inconsistent is projected away.
+    null = _dependencies(problem.A * units.x[None] / units.b[:, None])
+    y = rhs.y - units.b * (null @ (rhs.y / units.b @ null))
+    step = system.solve(Point(rhs.x, y, rhs.s, rhs.z), units)
+    return vary(Point(step.x, step.y - null @ (step.y * units.b @ null) / units.b, step.s, step.z))
 
 
 def _dependencies(A: jax.Array) -> jax.Array:
     """Orthonormal columns that span the left null space of A, padded with columns of zeros."""
     if len(A) < 2:
         return jnp.all(A == 0, axis=1, keepdims=True).astype(A.dtype)
-    squares, vectors = jnp.linalg.eigh(gram(A))
+    squares, vectors = jnp.linalg.eigh(A @ A.T)
     null = squares <= _DEPENDENT * len(A) * jnp.finfo(A.dtype).eps * squares[-1]
     return jnp.where(null[None], vectors, 0)
 

@@ -32,7 +32,7 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
     solved = is_cause(outcome.cause, Cause.OPTIMAL, Cause.INACCURATE)
 
     finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
-    x = jnp.where(unbounded, jax.lax.stop_gradient(_ray(data, x - result.start)), x)
+    x = jnp.where(unbounded, _ray(*jax.lax.stop_gradient((data, x - result.start))), x)
     x, y, z = finite(x), finite(jnp.where(unbounded, 0, y)), finite(jnp.where(unbounded, 0, z))
     value = jnp.where(infeasible | ~jnp.isfinite(value), jnp.inf, value)
     gap = jnp.where(solved | is_cause(outcome.cause, Cause.MAX_STEPS), outcome.gap, jnp.inf)

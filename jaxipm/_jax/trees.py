@@ -1,6 +1,7 @@
 """Pytree dataclasses, and the few operations on whole pytrees that the library needs."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
@@ -11,6 +12,9 @@ import numpy as np
 
 PyTree = Any
 T = TypeVar("T")
+
+# XLA compiles reductions up to this long to a single plain loop.
+_SHORT = 32
 
 
 def static(**options: Any) -> Any:
@@ -43,23 +47,41 @@ def add_scaled(base: T, factor: Any, step: T) -> T:
 
 
 def inner(left: PyTree, right: PyTree) -> Any:
-    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
-    return sum(jnp.sum(a * b) for a, b in pairs)
+    return total(jax.tree.map(jnp.multiply, left, right))
+
+
+def total(tree: PyTree) -> Any:
+    """The sum of all entries."""
+    return sum(_reduce(jax.lax.add, leaf) for leaf in jax.tree.leaves(tree) if leaf.size)
 
 
 def largest(tree: PyTree) -> Any:
     """The largest magnitude, 0 for an empty tree. NaN counts as infinite."""
-    result: Any = 0.0
-    for leaf in jax.tree.leaves(tree):
-        if jnp.size(leaf):
-            # Vectorised reductions on the CPU may drop a NaN, so it is replaced first.
-            magnitude = jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf))
-            result = jnp.maximum(result, jnp.max(magnitude))
-    return result
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
+    if not leaves:
+        return 0.0
+    result = functools.reduce(jax.lax.max, [_reduce(jax.lax.max, jax.lax.abs(leaf)) for leaf in leaves])
+    return jax.lax.select(jax.lax.is_finite(result), result, jax.lax.full_like(result, np.inf))
+
+
+def _reduce(combine: Callable, array: jax.Array) -> jax.Array:
+    """Reduces from 0, and keeps NaN, which a vectorised maximum may drop."""
+    zero, axes = np.zeros((), array.dtype), tuple(range(array.ndim))
+    if array.size <= _SHORT:
+        return jax.lax.reduce(array, zero, combine, axes)
+    # XLA compiles a long reduction to three loops, unless it has two results.
+    both = lambda a, b: (combine(a[0], b[0]), a[1] | b[1])
+    result, has_nan = jax.lax.reduce((array, array != array), (zero, np.False_), both, axes)
+    return jax.lax.select(has_nan, jax.lax.full_like(result, np.nan), result)
+
+
+def any_true(tree: PyTree) -> Any:
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(tree)), np.False_)
 
 
 def all_finite(tree: PyTree) -> jax.Array:
-    return jnp.isfinite(largest(tree))
+    floating = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    return jnp.logical_not(any_true([~jnp.isfinite(leaf) for leaf in floating if np.size(leaf)]))
 
 
 def stack(trees: Sequence[T]) -> T:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import add_scaled, all_finite, largest, pytree, select
+from jaxipm._jax.trees import add_scaled, all_finite, any_true, largest, pytree, select
 from jaxipm._methods.driver import Log, Settings, iterate
 from jaxipm._newton.scaling import Hessian, NesterovTodd, Taylor, pairing
 from jaxipm._newton.segment import ARMIJO, backtrack, stays_inside
@@ -93,7 +93,7 @@ def _step(
     length, decrement = _line_search(system, point, step, mu, taylors, residuals.gradient, units, active)
     moved = add_scaled(point, length, step)
     ok = (length > 0) & all_finite(moved)
-    arrived = largest(jax.tree.map(lambda mu, target: mu < target, mu, targets)) == 0
+    arrived = ~any_true(jax.tree.map(jnp.less, mu, targets))
     floored = (state.decrement < _QUADRATIC) & (decrement > state.decrement / 2)
     cause = first_cause(
         (~ok, Cause.NO_INTERIOR),

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import all_finite, largest, pytree
+from jaxipm._jax.trees import all_finite, any_true, largest, pytree
 from jaxipm._newton.linalg import Cholesky, add_diagonal
 from jaxipm._newton.scaling import Taylor
 from jaxipm._problem.objective import Polynomial, Smooth
@@ -62,14 +62,14 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
     fixed = (problem.A, problem.b, [(block.operator, block.h) for block in problem.blocks])
     polynomial = problem.objective if isinstance(problem.objective, Polynomial) else None
     formulas = [block.atom for block in problem.blocks]
-    options = [(block.weight, block.nu) for block in problem.blocks if not block.linear]
+    options = [block.weight if block.linear else (block.weight, block.nu) for block in problem.blocks]
     cause = first_cause(
         (~all_finite((fixed, polynomial)), Cause.INVALID_DATA),
         (~all_finite(taylors) & ~all_finite(formulas), Cause.INVALID_DATA),
         (~all_finite((x, taylors)), Cause.BAD_START),
         (~all_finite((value, gradient, hessian)) & ~all_finite(problem.objective), Cause.INVALID_DATA),
         (~all_finite((value, gradient, hessian)), Cause.OBJECTIVE_DOMAIN),
-        (largest([v < 1 for v in jax.tree.leaves((options, [b.weight for b in problem.blocks]))]) > 0, Cause.BAD_OPTION),
+        (any_true([~(v >= 1) for v in jax.tree.leaves(options)]), Cause.BAD_OPTION),
         (~is_convex(hessian, units), Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P),
     )
     return Origin(cause, x, tuple(slacks), tuple(taylors), units)

@@ -3,16 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.loops import blank, while_loop
+from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import pytree
 from jaxipm._newton.linalg import Cholesky, add_diagonal, diagonal_of, gram
 
-# The diagonal is lifted by this many rounding errors: about what forming the matrix commits.
-import os
-_LIFT = float(os.environ.get("LIFT",1))
-# If Cholesky fails all the same, the lift grows by this factor, at most this many times.
+# The diagonal is lifted by one rounding error. If Cholesky fails all the same, the lift grows by
+# this factor, up to this many rounding errors.
 _LIFT_GROWTH = 8.0
-_MAX_TRIES = 7
+_LARGEST_LIFT = 1e5
 
 
 @pytree
@@ -67,7 +65,8 @@ def factor_saddle(
         diagonal = diagonal_of(M) + (0 if root is None else jnp.sum(root**2, axis=1))
         spread = A**2 @ (1 / jnp.maximum(diagonal, floor))
         rho = jnp.where(spread > 0, 1 / spread, 0)
-        M = M + A.T @ (weighted := rho[:, None] * A)
+        weighted = rho[:, None] * A
+        M = M + gram(weighted.T, A.T)
 
     def attempt(lift: jax.Array) -> SaddleFactor:
         primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))
@@ -81,12 +80,10 @@ def factor_saddle(
         return SaddleFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
     def retry(state: tuple) -> tuple:
-        _, lift, tries = state
-        return attempt(lift), lift * _LIFT_GROWTH, tries + 1
+        lift = state[1] * _LIFT_GROWTH
+        return attempt(lift), lift
 
-    def failing(state: tuple) -> jax.Array:
-        factor, _, tries = state
-        return (tries == 0) | (active & ~factor.ok & (tries < _MAX_TRIES))
-
-    lift = jnp.asarray(_LIFT * eps, M.dtype)
-    return while_loop(failing, retry, (blank(attempt, lift), lift, 0))[0]
+    failing = lambda state: active & ~state[0].ok & (state[1] < _LARGEST_LIFT * eps)
+    # The first attempt stays outside the loop, where a batch need not copy its result.
+    lift = jnp.asarray(eps, M.dtype)
+    return while_loop(failing, retry, (attempt(lift), lift))[0]

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.symmetric import Frame, SymmetricCone
-from jaxipm._jax.trees import members, pytree
+from jaxipm._barriers.symmetric import Frame, Orthant, SymmetricCone
+from jaxipm._jax.trees import largest, members, pytree
 from jaxipm._newton.linalg import Cholesky, gram
 from jaxipm._problem.problem import Block
 
@@ -71,7 +71,8 @@ class NesterovTodd:
     def shrinkage(self, ds: jax.Array, dz: jax.Array) -> jax.Array:
         """The largest fraction of the way to the boundary that either step goes."""
         steps = (self.scale(ds), self.scale_dual(dz))
-        return -jnp.minimum(*(members(self.cone.eigenvalues, self.relative(v)) for v in steps)).min()
+        lowest = jnp.minimum(*(members(self.cone.eigenvalues, self.relative(v)) for v in steps))
+        return largest(jnp.minimum(lowest, 0))
 
     def blocks(self) -> jax.Array:
         point = self.point
@@ -84,6 +85,9 @@ class NesterovTodd:
         return jax.vmap(self.scale)(columns).reshape(len(columns), -1)
 
     def congruence(self, columns: jax.Array) -> jax.Array:
+        if isinstance(self.cone, Orthant):
+            rows = columns[:, :, 0]
+            return gram(rows * self.blocks().reshape(1, -1), rows)
         return gram(self.root(columns))
 
 
@@ -101,7 +105,7 @@ class Hessian:
 
     def congruence(self, columns: jax.Array) -> jax.Array:
         flat = lambda array: array.reshape(len(columns), -1)
-        return flat(jax.vmap(self.apply)(columns)) @ flat(columns).T
+        return gram(flat(jax.vmap(self.apply)(columns)), flat(columns))
 
 
 Scaling = NesterovTodd | Hessian

@@ -34,6 +34,14 @@ class Data:
     # Whether z belongs to the rows of the first map, as in the conic form, or to the terms.
     z_on_rows: bool = static(default=False)
 
+    @property
+    def working_bytes(self) -> int:
+        """About how much memory a step goes through: each matrix, scaled and factored."""
+        size = self.layout.size
+        captured = sum(np.size(leaf) for leaf in jax.tree.leaves([s.atom for s in self.terms.stacks]))
+        entries = 2 * (self.terms.dense_rows + np.size(self.b) + 2 * size) * size + 2 * captured
+        return entries * np.dtype(self.dtype).itemsize
+
 
 def assemble(data: Data) -> tuple[Problem, jax.Array]:
     """The problem, and whether the maps that claim to be affine are."""

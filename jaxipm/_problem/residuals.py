@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import inner, largest, pytree
+from jaxipm._jax.trees import inner, largest, pytree, total
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.units import Units
 
@@ -41,8 +41,8 @@ class Residuals:
 
     def gap(self, point: Point, complementarity: Any) -> jax.Array:
         """The duality gap, with what the residuals add to it counted against us."""
-        primal = point.y @ self.y + inner(point.z, self.z)
-        return complementarity + jnp.abs(primal) + jnp.abs(point.x @ self.x)
+        primal = inner((point.y, point.z), (self.y, self.z))
+        return complementarity + jnp.abs(primal) + jnp.abs(inner(point.x, self.x))
 
 
 def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
@@ -87,6 +87,6 @@ def value_scale(units: Units, value: jax.Array) -> jax.Array:
 
 def attainable_scale(units: Units, point: Point, value: jax.Array) -> jax.Array:
     """What the gap must be relative to. It is more only if rounding in sᵀz puts that out of reach."""
-    terms = sum(jnp.sum(jnp.abs(s * z)) for s, z in zip(point.s, point.z, strict=True))
+    terms = total([jnp.abs(s * z) for s, z in zip(point.s, point.z, strict=True)])
     share = min(1, _RESOLUTION * float(jnp.finfo(value.dtype).eps) ** 0.5)
     return jnp.maximum(value_scale(units, value), share * terms)

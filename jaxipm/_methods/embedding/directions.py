@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import add_scaled, inner, pytree
+from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._methods.embedding.iterate import Direction, Iterate, PerHull
 from jaxipm._newton.scaling import Hessian, NesterovTodd, pairing
 from jaxipm._newton.system import NewtonSystem, factor_newton, refine, weighted_error
@@ -84,9 +84,11 @@ class Linearization:
             None if change is None else change - pairing(shadow, ds)
             for change, shadow, ds in zip(hull, self.shadows, step.s, strict=True)
         )
-        changes = Iterate(Point(point.x, point.y, point.s, step.z), hull, kappa, (), ())
-        row = kappa + changes.complementarity + inner(point.z, step.s)
-        row += step.x @ r.x - step.y @ r.y - inner(step.z, r.z)
+        terms = [step.x * r.x, -step.y * r.y, hull]
+        for i, change in enumerate(hull):
+            paired = point.s[i] if change is None else 0
+            terms.append(point.z[i] * step.s[i] + (paired - r.z[i]) * step.z[i])
+        row = kappa + total(terms)
         return Direction(step, hull, kappa, jnp.zeros_like(kappa)), row
 
     def _eliminate(self, rhs: Point, hull: PerHull, kappa: jax.Array) -> Direction:

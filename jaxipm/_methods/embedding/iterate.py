@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import add_scaled, pytree
+from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._newton.scaling import Taylor, pairing
 from jaxipm._problem.problem import Blocks, Point
 
@@ -47,11 +47,12 @@ class Iterate:
 
     @property
     def complementarity(self) -> Any:
-        return sum(jnp.sum(pairings) for pairings in self.pairings)
+        parts = zip(self.point.s, self.point.z, self.hull, strict=True)
+        return total([s * z if hull is None else hull for s, z, hull in parts])
 
     @property
     def mu(self) -> jax.Array:
-        return (self.complementarity + self.kappa) / (1 + sum(map(jnp.sum, self.degrees)))
+        return (self.complementarity + self.kappa) / (1 + total(self.degrees))
 
     def bare(self) -> "Iterate":
         """Without the Taylor expansions, which are large and belong to one problem's data."""

@@ -30,7 +30,7 @@ def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, A
 
     margin = jnp.clip(shortfall*0.3,_MARGIN,0.1)
     if all(block.linear for block in local.system.problem.blocks):
-        margin = jnp.clip(shortfall, _SMALLEST_MARGIN, _MARGIN)
+        margin = jnp.clip(0.3*shortfall, _SMALLEST_MARGIN, _MARGIN)
     length = (1 - margin) / jnp.maximum(_shrinkage(local, direction), 1 - margin)
     moved = local.iterate.moved(jax.tree.map(lambda v: length * v, direction))
     return moved, length, _distance(local.system.problem, moved)

@@ -21,6 +21,8 @@ from jaxipm._newton.segment import stays_inside
 
 # The first μ, in units of cost. Too large a one costs a step at most; too small a one, several.
 _BOLDNESS = 3.0
+# The least-squares start raises μ by itself, so it sets out from less.
+_FITTED_BOLDNESS = 0.5
 # With relative residuals this large, an earlier solution says little about the new one.
 _TOO_DIFFERENT = 0.5
 _SHIFT = float(os.environ.get("SHIFT", 0.3))
@@ -29,9 +31,9 @@ _RETREATS = (0.0, 0.03, 0.3)
 
 
 def cold_start(problem: Problem, origin: Origin, symmetric: bool) -> Iterate:
-    central = central_start(problem, origin)
-    if not (symmetric and problem.blocks) or os.environ.get("LS") == "0":
-        return central
+    if not (symmetric and problem.blocks):
+        return central_start(problem, origin)
+    central = central_start(problem, origin, _FITTED_BOLDNESS)
     return least_squares_start(problem, origin, central, is_cause(origin.cause, Cause.RUNNING))
 
 
@@ -78,9 +80,9 @@ def _resume(problem: Problem, central: Iterate, restart: Iterate) -> tuple[Itera
     return select(measure(problem, mixed).proximity < 1, mixed, reset), inside & (mixed.kappa > 0)
 
 
-def central_start(problem: Problem, origin: Origin) -> Iterate:
+def central_start(problem: Problem, origin: Origin, boldness: float = _BOLDNESS) -> Iterate:
     """The origin's slacks, with the multipliers that put them exactly on the central path."""
-    mu = _BOLDNESS * origin.units.cost
+    mu = boldness * origin.units.cost
     z, hull, degrees = [], [], []
     for block, s, taylor in zip(problem.blocks, origin.s, origin.taylors, strict=True):
         gradient = members(jax.grad(block.cone), s) if taylor is None else taylor.gradient
@@ -109,18 +111,7 @@ def least_squares_start(problem: Problem, origin: Origin, central: Iterate, acti
     scalings = tuple(NesterovTodd.of(*part) for part in zip(problem.blocks, point.s, point.z, strict=True))
     system = factor_newton(problem, problem.objective.hessian(point.x), scalings, origin.units, point, mu, active)
     r = residuals_at(problem, origin.units, point)
-    mode = os.environ.get("LS", "1")
-    zero = jax.tree.map(jnp.zeros_like, point)
-    if mode == "1":
-        rhs = Point(r.x, r.y, jax.tree.map(lambda z: 2 * z, point.z), r.z)
-        fitted = add_scaled(point, -1, system.solve_once(rhs))
-    elif mode == "2":
-        rhs = Point(r.x, r.y, point.z, r.z)
-        fitted = add_scaled(point, -1, system.solve_once(rhs))
-    else:
-        a = add_scaled(point, -1, system.solve_once(Point(zero.x, r.y, point.z, r.z)))
-        b = add_scaled(point, -1, system.solve_once(Point(r.x, zero.y, point.z, zero.z)))
-        fitted = Point(a.x, b.y, a.s, b.z)
+    fitted = add_scaled(point, -1, system.solve_once(Point(r.x, r.y, point.z, r.z)))
 
     def lowest(scale: str, vectors: tuple) -> jax.Array:
         least = jnp.zeros_like(mu)

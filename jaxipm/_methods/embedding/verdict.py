@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import inner, largest, pytree
+from jaxipm._jax.trees import inner, largest, pytree, total
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._newton.scaling import pairing
 from jaxipm._problem.objective import Polynomial
@@ -75,7 +75,7 @@ def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]
     terms = [problem.b * point.y]
     for block, s, z, hull in zip(problem.blocks, point.s, point.z, iterate.hull, strict=True):
         terms += [block.h * z] if hull is None else [block.h * z, hull - pairing(s, z)]
-    return -sum(map(jnp.sum, terms)), sum(jnp.sum(jnp.abs(term)) for term in terms)
+    return -total(terms), total([jnp.abs(term) for term in terms])
 
 
 def _certificate_error(problem: Problem, units: Units, iterate: Iterate, residuals: Residuals) -> jax.Array:

@@ -123,7 +123,7 @@ class PathMethod(Method):
 
 def _complexity(problem: Problem, origin: Origin, found: Outcome) -> tuple[jax.Array, jax.Array, jax.Array]:
     """ν, whether it is sure, and the cause so far."""
-    convex = all_finite([jax.vmap(factor_hessian)(t.hessian).lower for t in origin.taylors if t])
+    convex = all_finite([jax.vmap(factor_hessian)(t.hessian) for t in origin.taylors if t])
     declared = [block.nu for block in problem.blocks if block.nu is not None]
     if len(declared) == len(problem.blocks):
         nu = sum(map(jnp.sum, declared), jnp.zeros((), problem.dtype))
