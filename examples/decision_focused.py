@@ -6,8 +6,8 @@ the scores, so its gradient is zero; `smoothing` gives it a useful one. The two-
 the same model by least squares, with no regard to the decision.
 
 The patients are real (scikit-learn's diabetes data); the clinic and its groups are synthetic.
-A linear model suits this data, so the baseline is hard to beat. The claim checked is only that
-training through the LP lowers the regret on held-out patients.
+The two approaches end close together, and which wins depends on how the patients are split. The
+claim checked is only that training through the LP lowers the regret on held-out patients.
 """
 
 from pathlib import Path

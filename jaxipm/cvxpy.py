@@ -149,7 +149,7 @@ class JAXIPM(ConicSolver):
         }
         if status == settings.UNBOUNDED:
             return failure_solution(status, statistics)
-        duals = {}
+        duals: dict[int, Any] = {}
         for values, kind in ((solution.y, self.EQ_CONSTR), (solution.z, self.NEQ_CONSTR)):
             duals |= get_dual_values(np.array(values), extract_dual_value, inverse_data[kind])
         if status == settings.INFEASIBLE:
