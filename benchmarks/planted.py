@@ -120,11 +120,12 @@ def plant(rng, family, kind):
 
 
 @functools.cache
-def _solver(family):
+def solver(family):
     cones = [_BARRIERS[kind](size) for kind, size in FAMILIES[family]]
 
-    def solve(P, c, G, h, A, b):
-        return jaxipm.solve_conic(c, G, h, cones, P=P if family == "qp" else None, A=A, b=b)
+    def solve(P, c, G, h, A, b, earlier=None):
+        P = P if family == "qp" else None
+        return jaxipm.solve_conic(c, G, h, cones, P=P, A=A, b=b, warm_start=earlier)
 
     return jax.jit(jax.vmap(solve))
 
@@ -152,7 +153,7 @@ def trial(family, kind, count, dtype=np.float64, seed=0):
     rng = np.random.default_rng([seed, list(FAMILIES).index(family), KINDS.index(kind)])
     problems = [plant(rng, family, kind) for _ in range(count)]
     stacked = [np.stack(part).astype(dtype) for part in zip(*(p[0] for p in problems), strict=True)]
-    s = jax.tree.map(np.asarray, _solver(family)(*stacked))
+    s = jax.tree.map(np.asarray, solver(family)(*stacked))
     tol, verdicts = 1e-6 if dtype == np.float64 else 1e-2, []
     for i, (data, optimum) in enumerate(problems):
         answer = (s.x[i], s.y[i], s.z[i], s.value[i])

@@ -5,7 +5,14 @@ from typing import Any
 
 from jaxipm import barriers
 from jaxipm._analysis.estimate_nu import estimate_nu
-from jaxipm._analysis.geometry import damping, dikin_ellipsoid, dual_norm, local_norm, newton_decrement, newton_step
+from jaxipm._analysis.geometry import (
+    damping,
+    dikin_ellipsoid,
+    dual_norm,
+    local_norm,
+    newton_decrement,
+    newton_step,
+)
 from jaxipm._analysis.verify import verify
 from jaxipm._barriers.barrier import Barrier, product
 from jaxipm._barriers.matrix_functions import logdet, logm, powm, sqrtm

@@ -6,6 +6,7 @@ one member of a stack, a flat vector.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -66,6 +67,10 @@ class SymmetricCone(abc.ABC):
     def eigenvalues(self, v: jax.Array) -> jax.Array: ...
 
     @abc.abstractmethod
+    def apply(self, fn: Callable, v: jax.Array) -> jax.Array:
+        """v with `fn` applied to its eigenvalues."""
+
+    @abc.abstractmethod
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
         """Not finite unless both points are interior."""
 
@@ -106,6 +111,9 @@ class Orthant(SymmetricCone):
 
     def eigenvalues(self, v: jax.Array) -> jax.Array:
         return v
+
+    def apply(self, fn: Callable, v: jax.Array) -> jax.Array:
+        return fn(v)
 
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
         root_s, root_z = jnp.sqrt(s), jnp.sqrt(z)
@@ -188,6 +196,11 @@ class SecondOrder(SymmetricCone):
         radius = jnp.sqrt(_tail_inner(v, v))
         return jnp.stack([v[0] - radius, v[0] + radius]) / _SQRT2
 
+    def apply(self, fn: Callable, v: jax.Array) -> jax.Array:
+        low, high = fn(self.eigenvalues(v))
+        radius = jnp.sqrt(_tail_inner(v, v))
+        return _with_head(low + high, jnp.where(radius > 0, (high - low) / radius, 0) * v) / _SQRT2
+
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
         s, z = self.standard(s), self.standard(z)
         s_norm, z_norm = _lorentz_norm(s), _lorentz_norm(z)
@@ -261,6 +274,10 @@ class Semidefinite(SymmetricCone):
 
     def eigenvalues(self, v: jax.Array) -> jax.Array:
         return jnp.linalg.eigvalsh(self.unpack(v), symmetrize_input=False)
+
+    def apply(self, fn: Callable, v: jax.Array) -> jax.Array:
+        values, vectors = jnp.linalg.eigh(self.unpack(v), symmetrize_input=False)
+        return self.pack(vectors * fn(values)[None] @ _adjoint(vectors))
 
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
         s_root = jnp.linalg.cholesky(self.unpack(s), symmetrize_input=False)

@@ -1,11 +1,10 @@
 """The point at which a solution is differentiated: on a central path, and not too far along it."""
 
-import dataclasses
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import all_finite, select
+from jaxipm._jax.trees import select
 from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Settings
 from jaxipm._methods.run import Result

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxipm._derivatives.anchor import find_anchor, has_derivatives
 from jaxipm._jax.batching import in_chunks

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxipm._derivatives.implicit import solve_differentiably
 from jaxipm._jax.loops import vary_like
-from jaxipm._jax.trees import is_traced, largest, select
+from jaxipm._jax.trees import is_traced, largest
 from jaxipm._methods.run import Plan
 from jaxipm._problem.assemble import Data
 from jaxipm._problem.objective import Polynomial

@@ -6,27 +6,60 @@ the devices agree, at every step, on whether to go on.
 """
 
 import math
-import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxipm._jax.loops import blank, while_loop
+from jaxipm._jax.loops import blank, vary
 
-# What a chunk may occupy: about one core's second-level cache.
-_CACHE_BYTES = 2**20
+# What a chunk may occupy: about half a core's second-level cache.
+_CACHE_BYTES = 2**19
 # Beyond this many members, dispatch is already negligible and only the waiting grows.
-_LARGEST_CHUNK = 64
+_LARGEST_CHUNK = 32
+_SMALLEST_CHUNK = 4
+# jaxlib spreads a batched LAPACK call of more operations than this over its thread pool, and
+# blocks a thread of that pool meanwhile. As many such calls at once as there are cores deadlock.
+_LAPACK_LIMIT = 200_000
+# Operations per n³, or per n² and right-hand side, no fewer than jaxlib counts.
+_LAPACK_COSTS = {"cholesky": 1 / 3, "triangular_solve": 1, "lu": 1, "geqrf": 2, "qr": 2, "eigh": 10, "svd": 20}
+
+
+def members(fn: Callable, *args: Any) -> Any:
+    """`fn` on each member of a stack."""
+    leaves = jax.tree.leaves(args)
+    count, first = len(leaves[0]), lambda: jax.tree.map(lambda leaf: leaf[0], args)
+    if count == 1:
+        # Without vmap, which would turn its matrix products into slower batched ones.
+        return jax.tree.map(lambda leaf: leaf[None], fn(*first()))
+    entries = max(leaf.size for leaf in leaves) // count
+    # Only a stack that is large enough to matter is traced a second time.
+    large = jax.default_backend() == "cpu" and count * entries**3 > _LAPACK_LIMIT
+    if large and (safe := _safe_batch(jax.make_jaxpr(fn)(*first()).jaxpr)) < count:
+        member = lambda own, _: fn(*jax.tree.structure(args).unflatten(own))
+        return _map_chunks(member, safe, leaves, [])
+    return jax.vmap(fn)(*args)
+
+
+def _safe_batch(jaxpr: Any) -> int:
+    """How many members may go through the jaxpr's LAPACK calls together."""
+    safe = min((_safe_batch(inner) for inner in jex.subjaxprs(jaxpr)), default=sys.maxsize)
+    for equation in jaxpr.eqns:
+        if cost := _LAPACK_COSTS.get(equation.primitive.name):
+            matrix, last = equation.invars[0].aval, equation.invars[-1].aval
+            work = cost * last.size * min(matrix.shape[-2:])
+            safe = min(safe, max(int(_LAPACK_LIMIT / max(work, 1)), 1))
+    return safe
 
 
 def in_chunks(fn: Callable, member_bytes: int) -> Callable:
     """`fn`, which works on about `member_bytes` of memory. It cannot be differentiated."""
     fn = jax.jit(fn)
-    chunk = min(_LARGEST_CHUNK, 2 ** max(int(math.log2(_CACHE_BYTES / member_bytes)), 0))
-    chunk = int(os.environ.get("CH", chunk))
 
     def rule(size: int, is_mapped: list, *args: Any) -> tuple:
         leaves, structure = jax.tree.flatten(args)
@@ -38,6 +71,12 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
             return fn(*structure.unflatten(next(sources[bool(flag)]) for flag in flags))
 
         def on_device(mapped: list, shared: list) -> Any:
+            if not len(mapped[0]):
+                return jax.vmap(member, (0, None))(mapped, shared)
+            jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
+            chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
+            # Batched products are slower than plain ones, which a few members do not make up for.
+            chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
             whole = jax.vmap(member, (0, None))
             if len(mapped[0]) <= chunk:
                 return whole(mapped, shared)
@@ -63,14 +102,15 @@ def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any
             return jax.vmap(member, (0, None))(own, shared)
         return jax.tree.map(lambda leaf: leaf[None], member([leaf[0] for leaf in own], shared))
 
-    def body(carry: tuple) -> tuple:
-        start = jnp.minimum(carry[0], size - chunk)
+    # Each part is written in place, and scan lets the stack be differentiated.
+    def body(wholes: Any, start: Any) -> tuple:
         write = lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0)
-        return start + chunk, jax.tree.map(write, carry[1], solve_chunk(start))
+        return vary(jax.tree.map(write, wholes, solve_chunk(start))), None
 
     one = blank(lambda mapped: member([leaf[0] for leaf in mapped], shared), mapped)
     empty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), one)
-    return while_loop(lambda carry: carry[0] < size, body, (0, empty))[1]
+    starts = np.minimum(np.arange(0, size, chunk, dtype=np.int32), size - chunk)
+    return jax.lax.scan(body, vary(empty), starts)[0]
 
 
 def _across_devices(fn: Callable, mapped: list, shared: list) -> Any:

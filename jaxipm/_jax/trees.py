@@ -95,15 +95,6 @@ def stack(trees: Sequence[T]) -> T:
     return jax.tree.map(stack_leaves, *trees)
 
 
-def members(fn: Callable, *args: Any) -> Any:
-    """`fn` on each member of a stack."""
-    if len(jax.tree.leaves(args)[0]) > 1:
-        return jax.vmap(fn)(*args)
-    # A lone member skips vmap, which would turn its matrix products into slower batched ones.
-    result = fn(*jax.tree.map(lambda leaf: leaf[0], args))
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
 def as_array(value: Any) -> Any:
     """JAX arrays as they are, and anything else as a NumPy array unless it holds tracers."""
     if isinstance(value, jax.Array):

@@ -11,6 +11,8 @@ from jaxipm._newton.linalg import Cholesky, add_diagonal, diagonal_of, gram
 # this factor, up to this many rounding errors.
 _LIFT_GROWTH = 8.0
 _LARGEST_LIFT = 1e5
+# A pivot that has lost this share of its digits signals a matrix that should not have been formed.
+_CANCELLED = 0.7
 
 
 @pytree
@@ -55,20 +57,20 @@ def factor_saddle(
 ) -> SaddleFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
-    A part of M may be left out and given by its `root` instead, which is slower but more accurate.
+    The matrix is M + root @ root.T. Where that is too ill-conditioned to be formed, QR takes over.
     `floor` is the least curvature that is natural for each variable. `shifts` are added to the two
     diagonals. Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(M.dtype).eps)
+    formed = 0 if root is None else gram(root)
     if len(A):
-        # The largest ρ that does not drown any diagonal entry of M.
-        diagonal = diagonal_of(M) + (0 if root is None else jnp.sum(root**2, axis=1))
-        spread = A**2 @ (1 / jnp.maximum(diagonal, floor))
+        # The largest ρ that does not drown any diagonal entry.
+        spread = A**2 @ (1 / jnp.maximum(diagonal_of(M + formed), floor))
         rho = jnp.where(spread > 0, 1 / spread, 0)
         weighted = rho[:, None] * A
         M = M + gram(weighted.T, A.T)
 
-    def attempt(lift: jax.Array) -> SaddleFactor:
+    def attempt(M: jax.Array, root: jax.Array | None, lift: jax.Array) -> SaddleFactor:
         primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))
         if root is not None:
             primal = primal.updated(root)
@@ -79,11 +81,16 @@ def factor_saddle(
         factor = Cholesky.of(add_diagonal(complement, shift))
         return SaddleFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
-    def retry(state: tuple) -> tuple:
-        lift = state[1] * _LIFT_GROWTH
-        return attempt(lift), lift
-
-    failing = lambda state: active & ~state[0].ok & (state[1] < _LARGEST_LIFT * eps)
     # The first attempt stays outside the loop, where a batch need not copy its result.
     lift = jnp.asarray(eps, M.dtype)
-    return while_loop(failing, retry, (attempt(lift), lift))[0]
+    factor = attempt(whole := M + formed, None, lift)
+    good = factor.ok
+    if root is not None:
+        good &= jnp.all(diagonal_of(factor.primal.lower) ** 2 > eps**_CANCELLED * diagonal_of(whole))
+
+    def retry(state: tuple) -> tuple:
+        factor = attempt(M, root, lift := state[1] * _LIFT_GROWTH)
+        return factor, lift, factor.ok
+
+    failing = lambda state: active & ~state[2] & (state[1] < _LARGEST_LIFT * eps)
+    return while_loop(failing, retry, (factor, lift, good))[0]

@@ -1,31 +1,28 @@
 """The dense kernels. Symmetric matrices are read, and in part formed, by their upper triangles."""
 
-import itertools
-import math
-import os
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxipm._jax.trees import pytree
 
-# XLA has no symmetric product, so a large one is formed in panels of at least this many rows.
-_PANEL = int(os.environ.get("PANEL", 128))
-# With this many panels, 56% of the full product is formed; more only add calls.
-_MAX_PANELS = 8
+# XLA has no symmetric product, so a large one is formed in blocks of at least this many rows.
+_BLOCK = 128
+# With this many blocks a side, 62% of the full product is formed; more only add calls.
+_MAX_BLOCKS = 4
 
 
 def gram(left: jax.Array, right: jax.Array | None = None) -> jax.Array:
     """The upper triangle, at least, of the symmetric matrix left @ right.T."""
-    right, size = left if right is None else right, len(left)
-    edges = np.linspace(0, size, 1 + np.clip(size // _PANEL, 1, _MAX_PANELS)).astype(int)
-    product = lambda a, b: jax.lax.dot_general(a, b, (((1,), (1,)), ((), ())))
-    panels = [
-        jnp.pad(product(left[start:stop], right[start:]), ((0, 0), (start, 0)))
-        for start, stop in itertools.pairwise(edges)
-    ]
-    return jnp.concatenate(panels)
+    count = min(max(len(left) // _BLOCK, 1), _MAX_BLOCKS)
+    lefts, rights = (jnp.array_split(v, count) for v in (left, left if right is None else right))
+
+    def block(i: int, j: int) -> jax.Array:
+        if i > j:
+            return jnp.zeros((len(lefts[i]), len(rights[j])), left.dtype)
+        return jax.lax.dot_general(lefts[i], rights[j], (((1,), (1,)), ((), ())))
+
+    return jnp.block([[block(i, j) for j in range(count)] for i in range(count)])
 
 
 def add_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
@@ -39,21 +36,14 @@ def diagonal_of(matrix: jax.Array) -> jax.Array:
 
 @pytree
 class Cholesky:
-    """L with L Lᵀ = matrix. It holds NaN if the matrix is not positive definite.
+    """L with L Lᵀ = matrix. It holds NaN if the matrix is not positive definite."""
 
-    It is stored flat, in LAPACK's order, so that XLA has no layout to choose and nothing to transpose.
-    """
-
-    entries: jax.Array
-
-    @property
-    def lower(self) -> jax.Array:
-        return self.entries.reshape(math.isqrt(len(self.entries)), -1).T
+    lower: jax.Array
 
     @classmethod
     def of(cls, matrix: jax.Array) -> "Cholesky":
         # Not lax.linalg.cholesky: inlined in a large program, XLA can lose its calling convention.
-        return cls(jnp.linalg.cholesky(matrix.T, symmetrize_input=False).T.ravel())
+        return cls(jnp.linalg.cholesky(matrix.T, symmetrize_input=False))
 
     @classmethod
     def of_semidefinite(cls, matrix: jax.Array, allowance: float) -> "Cholesky":
@@ -63,11 +53,11 @@ class Cholesky:
 
     def updated(self, rows: jax.Array) -> "Cholesky":
         """The factor of matrix + rows @ rows.T. Using QR, it never squares the condition number."""
-        return Cholesky(jnp.linalg.qr(jnp.concatenate([rows, self.lower], axis=1).T, mode="r").ravel())
+        return Cholesky(jnp.linalg.qr(jnp.concatenate([rows, self.lower], axis=1).T, mode="r").T)
 
     @property
     def ok(self) -> jax.Array:
-        return jnp.isfinite(self.entries[-1])
+        return jnp.isfinite(self.lower[-1, -1])
 
     def whiten(self, v: jax.Array) -> jax.Array:
         """L⁻¹ v."""

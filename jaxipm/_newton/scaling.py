@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.symmetric import Frame, Orthant, SymmetricCone
-from jaxipm._jax.trees import largest, members, pytree
+from jaxipm._barriers.symmetric import Frame, SymmetricCone
+from jaxipm._jax.batching import members
+from jaxipm._jax.trees import largest, pytree
 from jaxipm._newton.linalg import Cholesky, gram
 from jaxipm._problem.problem import Block
 
@@ -47,9 +48,6 @@ class NesterovTodd:
     def scale_dual(self, v: jax.Array) -> jax.Array:
         return members(lambda frame, v: frame.scale_dual(v), self.frame, v)
 
-    def relative(self, v: jax.Array) -> jax.Array:
-        return members(lambda frame, v: frame.relative(v), self.frame, v)
-
     def divide(self, v: jax.Array) -> jax.Array:
         return members(lambda frame, v: frame.divide(v), self.frame, v)
 
@@ -68,10 +66,13 @@ class NesterovTodd:
             change -= members(self.cone.product, self.scale(ds), self.scale_dual(dz))
         return self.unscale(self.divide(change))
 
+    def spectrum(self, scaled: jax.Array) -> jax.Array:
+        """The eigenvalues of a scaled vector, relative to the scaled point."""
+        return members(lambda frame, v: self.cone.eigenvalues(frame.relative(v)), self.frame, scaled)
+
     def shrinkage(self, ds: jax.Array, dz: jax.Array) -> jax.Array:
         """The largest fraction of the way to the boundary that either step goes."""
-        steps = (self.scale(ds), self.scale_dual(dz))
-        lowest = jnp.minimum(*(members(self.cone.eigenvalues, self.relative(v)) for v in steps))
+        lowest = jnp.minimum(self.spectrum(self.scale(ds)), self.spectrum(self.scale_dual(dz)))
         return largest(jnp.minimum(lowest, 0))
 
     def blocks(self) -> jax.Array:
@@ -85,9 +86,6 @@ class NesterovTodd:
         return jax.vmap(self.scale)(columns).reshape(len(columns), -1)
 
     def congruence(self, columns: jax.Array) -> jax.Array:
-        if isinstance(self.cone, Orthant):
-            rows = columns[:, :, 0]
-            return gram(rows * self.blocks().reshape(1, -1), rows)
         return gram(self.root(columns))
 
 

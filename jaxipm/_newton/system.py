@@ -3,7 +3,6 @@
     P dx + Aᵀdy + Gᵀdz = r.x        A dx = r.y        G dx + ds = r.z        dz + H ds = r.s
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,10 +20,10 @@ from jaxipm._problem.units import Units
 T = TypeVar("T")
 
 # Refinement goes on while each pass shrinks the error by this factor, for at most this many passes.
-_CONTRACTION = float(os.environ.get("CONTR", 0.7))
-_MAX_PASSES = int(os.environ.get("PASSES", 10))
+_CONTRACTION = 0.8
+_MAX_PASSES = 12
 # How many rounding errors a residual holds.
-_NOISE = float(os.environ.get("NOISE", 4))
+_NOISE = 4
 # The share of the digits that a refined solution has right.
 _DIGITS = 0.7
 

@@ -73,8 +73,8 @@ class Smooth:
     def model_error(self, x: jax.Array, dx: jax.Array, gradient: jax.Array, P: Any) -> tuple:
         """How far, beyond rounding, the curvature over a step is from dxᵀP dx; and that curvature."""
         value, new_gradient = self.expand(x + dx)
-        curvature = dx @ P @ dx
-        sizes = jnp.abs(new_gradient) + jnp.abs(gradient) + jnp.abs(P) @ jnp.abs(x)
+        curvature = dx @ (P @ dx)
+        sizes = jnp.abs(new_gradient) + jnp.abs(gradient) + jnp.abs(jnp.diagonal(P) * x)
         rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(dx) @ sizes
         error = jnp.abs(dx @ (new_gradient - gradient) - curvature) - rounding
         return jnp.where(jnp.isfinite(value), error, jnp.inf), curvature

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._barriers.symmetric import Orthant, SymmetricCone
+from jaxipm._jax.batching import members
 from jaxipm._jax.closure import Closure
-from jaxipm._jax.trees import members, pytree, static
-from jaxipm._problem.objective import Objective
+from jaxipm._jax.trees import pytree, static
+from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.operators import Metric, Operator
 
 Blocks = tuple[jax.Array, ...]
@@ -109,6 +110,11 @@ class Problem:
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is a linear or quadratic program over symmetric cones."""
+        return isinstance(self.objective, Polynomial) and all(b.symmetric for b in self.blocks)
 
     def with_objective(self, objective: Objective) -> "Problem":
         return Problem(objective, self.A, self.b, self.blocks)

@@ -8,7 +8,6 @@ import collections
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.expression import (

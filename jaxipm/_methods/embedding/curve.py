@@ -5,7 +5,6 @@ point algorithm" (2023). Symmetric cones keep their Nesterov-Todd scaling and wi
 """
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.loops import blank, while_loop
-from jaxipm._jax.trees import add_scaled, all_finite, members, pytree, stack
+from jaxipm._jax.batching import members
+from jaxipm._jax.loops import blank, vary, while_loop
+from jaxipm._jax.trees import add_scaled, all_finite, pytree, select
 from jaxipm._methods.embedding.directions import Linearization, Target
-from jaxipm._methods.embedding.iterate import Direction, Iterate
+from jaxipm._methods.embedding.iterate import Direction
 from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
 from jaxipm._newton.scaling import NesterovTodd, Taylor, factor_hessian, pairing
 from jaxipm._newton.segment import stays_inside
@@ -40,8 +40,11 @@ _CANDIDATES = np.array(
 # The proximity that each candidate must keep. Under 1, z is inside the dual cone. A step leaves
 # about (old proximity)²/(1 - prediction), so long steps are held closer, to let the next be longer.
 _RADII = np.where(_CANDIDATES[:, 0] >= 0.8, 0.2, 0.99)
-# A search starts this many candidates before the one that the last search accepted.
-_LOOKBACK = 5
+# A search starts a little before the last one's result, or, from this near the path, well before it.
+_NEAR = 0.1
+_LOOKBACKS = (2, 5)
+# After a shorter step than this, the next search starts as it would after this one.
+_SHORT = _PREDICTIONS.index(0.6)
 # The last prediction goes no further than this share of the tolerance: rounding grows as 1/μ.
 _OVERSHOOT = 0.02
 
@@ -53,10 +56,11 @@ class Found:
     candidate: jax.Array
 
 
-def first_candidate(last: jax.Array, remaining: jax.Array) -> jax.Array:
+def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array) -> jax.Array:
     """Where to start a search, when the error must still fall by the factor `remaining`."""
     wasteful = jnp.sum(jnp.asarray(1 - _CANDIDATES[:, 0], remaining.dtype) * remaining < _OVERSHOOT)
-    first = jnp.maximum(jnp.clip(last - _LOOKBACK, 0, _LOOKBACK), wasteful)
+    back = jnp.where(proximity < _NEAR, _LOOKBACKS[1], _LOOKBACKS[0])
+    first = jnp.maximum(jnp.minimum(last, _SHORT) - back, wasteful)
     return jnp.where(remaining <= 1, len(_PREDICTIONS), first).astype(last.dtype)
 
 
@@ -103,18 +107,19 @@ def _radius(candidate: jax.Array, dtype: Any) -> jax.Array:
 
 def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
     """The predictor, the centring step, and their corrections, stacked in that order."""
-    targets = stack([local.predictor(), _centering(local)])
+    predictor, centering = local.predictor(), _centering(local)
 
-    def one_round(state: tuple) -> tuple:
-        targets, _, last, rounds = state
-        directions = jax.vmap(local.solve, (0, None))(targets, accuracy)
-        corrections = jax.vmap(_correction, (None, 0, 0))(local, directions, targets.eta)
-        return corrections, last, directions, rounds + 1
+    def solve_next(state: tuple) -> tuple:
+        k, directions = state
+        correction = lambda: _correction(local, jax.tree.map(lambda v: v[k % 2], directions), k == 2)
+        target = jax.lax.cond(k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction()))
+        write = lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, k, 0)
+        return k + 1, jax.tree.map(write, directions, local.solve(target, accuracy))
 
-    # A loop of two rounds compiles the solve and the third derivative once.
-    empty = blank(jax.vmap(local.solve_once), targets)
-    _, first, second, _ = while_loop(lambda state: state[3] < 2, one_round, (targets, empty, empty, 0))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+    # A loop compiles the solve and the third derivative once.
+    like = Direction(local.iterate.point, local.iterate.hull, local.mu, local.mu)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((4, *leaf.shape), leaf.dtype), like)
+    return while_loop(lambda state: state[0] < 4, solve_next, (0, empty))[1]
 
 
 def _centering(local: Linearization) -> Target:
@@ -133,7 +138,7 @@ def _centering(local: Linearization) -> Target:
 def _correction(local: Linearization, direction: Direction, predicts: jax.Array) -> Target:
     """The second-order term that a direction leaves in the complementarity equations."""
     iterate, mu, theta = local.iterate, local.mu, direction.theta
-    whole = add_scaled(direction.point, theta, iterate.point)
+    whole, predicts = add_scaled(direction.point, theta, iterate.point), predicts.astype(mu.dtype)
     targets, hulls = [], []
     for i, (block, scaling) in enumerate(zip(local.system.problem.blocks, local.system.scalings, strict=True)):
         if isinstance(scaling, NesterovTodd):

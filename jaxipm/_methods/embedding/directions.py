@@ -1,6 +1,5 @@
 """Newton directions of the embedding: the shared Newton system, bordered by the row for τ."""
 
-import os
 from typing import Any
 
 import jax

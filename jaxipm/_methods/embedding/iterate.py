@@ -11,7 +11,6 @@ multiplier then has an extra entry, for τ, which is kept by way of the whole pa
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._newton.scaling import Taylor, pairing

@@ -1,19 +1,17 @@
 """One run of the predictor-corrector, from a given start to a verdict."""
 
-import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import largest, pytree, select
+from jaxipm._jax.trees import pytree, select
 from jaxipm._methods.embedding.curve import curve_step, first_candidate
 from jaxipm._methods.embedding.directions import linearize
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.mehrotra import mehrotra_step
 from jaxipm._methods.embedding.proximity import measure
 from jaxipm._methods.embedding.verdict import Errors, errors_at, patience, verdict
-from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.residuals import Residuals, residuals_at, value_scale
 from jaxipm._problem.solution import History
@@ -21,12 +19,12 @@ from jaxipm._problem.status import Cause, first_cause, is_cause
 from jaxipm._problem.units import Units
 
 # A direction may add this share of the present error to the residuals, and at most its square.
-_ACCURACY = float(os.environ.get("ACC", 1e-3))
+_ACCURACY = 1e-3
 # On a curved boundary x is off by about proximity·√μ, so a solve ends by centring to within this.
-_CENTRAL = float(os.environ.get("CEN", 0.02))
+_CENTRAL = 0.02
 # The iterate kept for warm starts has a relative gap in this range: far enough along to save
 # steps, yet with room for a change of a percent or so in the data.
-_RESTART_GAPS = (float(os.environ.get("R0", 1e-4)), float(os.environ.get("R1", 3e-3)))
+_RESTART_GAPS = (3e-3, 0.1)
 
 
 @pytree
@@ -42,6 +40,7 @@ class Search:
     """What the curve search carries from step to step."""
 
     candidate: jax.Array
+    proximity: jax.Array
     gradient_norms: tuple[jax.Array | None, ...]
     convex: jax.Array
     restart: Iterate
@@ -60,18 +59,13 @@ class State:
     search: Search | None
 
 
-def is_symmetric(problem: Problem) -> bool:
-    """Whether Mehrotra's step applies."""
-    return isinstance(problem.objective, Polynomial) and all(b.symmetric for b in problem.blocks)
-
-
 def begin(problem: Problem, units: Units, cause: jax.Array, start: Iterate) -> State:
     zero, infinite = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, problem.dtype)
     search = None
-    if not is_symmetric(problem):
+    if not problem.symmetric:
         measured = measure(problem, start)
         start = measured.iterate
-        search = Search(zero, measured.gradient_norms, measured.convex, start.bare())
+        search = Search(zero, measured.proximity, measured.gradient_norms, measured.convex, start.bare())
         nonconvex = is_cause(cause, Cause.RUNNING) & ~measured.convex
         cause = first_cause((nonconvex, Cause.NOT_A_BARRIER), otherwise=cause)
     errors = Errors(infinite, infinite, infinite, infinite, infinite)
@@ -92,7 +86,7 @@ def step(
         moved, length, proximity = mehrotra_step(local, accuracy)
         accepted, central = length > problem.eps**0.5, jnp.asarray(True)
     else:
-        first = first_candidate(state.search.candidate, state.errors.sharp / tol)
+        first = first_candidate(state.search.candidate, state.search.proximity, state.errors.sharp / tol)
         found = curve_step(local, accuracy, first, active)
         moved, proximity = found.measurement.iterate, found.measurement.proximity
         accepted, central = found.accepted, proximity <= _CENTRAL
@@ -117,12 +111,11 @@ def step(
         wanted = (state.errors.optimal > _RESTART_GAPS[1]) & (relative_gap > _RESTART_GAPS[0])
         search = Search(
             found.candidate,
+            proximity,
             select(accepted, norms, old.gradient_norms),
             found.measurement.convex,
             select(wanted, moved.bare(), old.restart),
         )
-    if os.environ.get("DBG"):
-        jax.debug.print("opt {a:.1e} res {r:.1e} rp {rp:.1e} comp {c:.1e} inf {b:.1e} unb {u:.1e} k {k:.1e} cand {cand} prox {p:.2f} x {x:.1e} y {y:.1e} z {z:.1e}", p=proximity, a=errors.optimal, r=residuals.error, rp=residuals.primal_error, c=moved.complementarity, b=errors.infeasible, u=errors.unbounded, k=moved.kappa, cand=found.candidate if search else length, x=largest(moved.point.x), y=largest(moved.point.y), z=largest(moved.point.z))
     value, gap = select(accepted, (residuals.value, gap), (state.residuals.value, best.gap))
     row = History(moved.point.x, 1 / moved.mu, jnp.where(accepted, proximity, jnp.inf), value, jnp.where(phase == 0, jnp.inf, gap), phase)
     return State(cause, moved, residuals, errors, best, lowest, idle, search), row

@@ -1,43 +1,47 @@
 """Mehrotra's predictor-corrector step, for problems whose terms are all symmetric cones."""
 
-import os
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import add_scaled, largest, members
+from jaxipm._jax.batching import members
+from jaxipm._jax.trees import add_scaled, largest
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction, Iterate
 from jaxipm._newton.scaling import NesterovTodd
 from jaxipm._problem.problem import Problem
 
-# A step leaves this share of the way to the boundary, which keeps iterates in a wide neighbourhood.
-_MARGIN = 0.01
-# On a polyhedron the margin shrinks with the predictor's shortfall, down to this, so that the last
-# steps converge faster than linearly.
-_SMALLEST_MARGIN = float(os.environ.get("SM", 1e-4))
+# A step leaves a share of the way to the boundary, which keeps iterates in a wide neighbourhood. The
+# share follows the predictor's shortfall, so that the last steps converge faster than linearly.
+_MARGIN_PER_SHORTFALL = 0.3
+# Curved cones need more room than polyhedra: off centre, their next steps are short.
+_MARGINS = {"polyhedral": (1e-4, 0.01), "curved": (0.01, 0.1)}
 
 
 def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, Any, Any]:
-    """The next iterate, the length of the step to it, and its distance ‖s ∘ z/μ - e‖ from the path."""
-    predictor = local.predictor()
+    """The next iterate, the length of the step to it, and its distance from the path."""
+    problem, predictor = local.system.problem, local.predictor()
     affine = local.solve_once(predictor)
-    shortfall = 1 - 1 / jnp.maximum(_shrinkage(local, affine), 1)
-    sigma = shortfall**3
+    # The predictor's two relative steps add up to a constant, so one spectrum gives both.
+    spectra = [H.spectrum(H.scale(ds)) for H, ds in zip(_scalings(local), affine.point.s, strict=True)]
+    shrinkages = [largest(jnp.maximum(jnp.maximum(-v, v + 1 + 2 * affine.theta), 0)) for v in spectra]
+    shortfall = 1 - 1 / jnp.maximum(_overshoot(local, affine, shrinkages), 1)
 
-    direction = local.solve(_corrector(local, predictor, affine, sigma), accuracy)
+    direction = local.solve(_corrector(local, predictor, affine, shortfall**3), accuracy)
 
-    margin = jnp.clip(shortfall*0.3,_MARGIN,0.1)
-    if all(block.linear for block in local.system.problem.blocks):
-        margin = jnp.clip(0.3*shortfall, _SMALLEST_MARGIN, _MARGIN)
-    length = (1 - margin) / jnp.maximum(_shrinkage(local, direction), 1 - margin)
+    kind = "polyhedral" if all(block.linear for block in problem.blocks) else "curved"
+    reach = 1 - jnp.clip(_MARGIN_PER_SHORTFALL * shortfall, *_MARGINS[kind])
+    steps = zip(_scalings(local), direction.point.s, direction.point.z, strict=True)
+    overshoot = _overshoot(local, direction, [H.shrinkage(ds, dz) for H, ds, dz in steps])
+    length = reach / jnp.maximum(overshoot, reach)
     moved = local.iterate.moved(jax.tree.map(lambda v: length * v, direction))
-    return moved, length, _distance(local.system.problem, moved)
+    return moved, length, _distance(problem, moved)
 
 
 def _distance(problem: Problem, iterate: Iterate) -> Any:
-    """The largest over members. Only the history and the table read it; else it compiles away."""
+    """‖s ∘ z/μ - e‖, the largest over members. Only the history and the table read it; else it compiles away."""
     squares = []
     for block, s, z in zip(problem.blocks, iterate.point.s, iterate.point.z, strict=True):
         eigenvalues = members(block.cone.eigenvalues, NesterovTodd.of(block, s, z).point)
@@ -57,12 +61,10 @@ def _corrector(local: Linearization, predictor: Target, affine: Direction, sigma
     return Target(s, predictor.hull, kappa, 1 - sigma)
 
 
-def _shrinkage(local: Linearization, direction: Direction) -> jax.Array:
+def _overshoot(local: Linearization, direction: Direction, shrinkages: list) -> jax.Array:
     """The reciprocal of the step length at which the direction meets the boundary."""
-    worst = jnp.maximum(0, -direction.kappa / local.iterate.kappa)
-    for scaling, ds, dz in zip(_scalings(local), direction.point.s, direction.point.z, strict=True):
-        worst = jnp.maximum(worst, scaling.shrinkage(ds, dz))
-    return worst - direction.theta
+    of_kappa = jnp.maximum(0, -direction.kappa / local.iterate.kappa)
+    return functools.reduce(jnp.maximum, shrinkages, of_kappa) - direction.theta
 
 
 def _scalings(local: Linearization) -> list[NesterovTodd]:

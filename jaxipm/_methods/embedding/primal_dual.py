@@ -11,13 +11,13 @@ from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import Layout, largest, pytree, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
 from jaxipm._methods.embedding.iterate import Iterate
-from jaxipm._methods.embedding.loop import State, begin, is_symmetric, step
+from jaxipm._methods.embedding.loop import State, begin, step
 from jaxipm._methods.embedding.start import central_start, cold_start, warm_start
 from jaxipm._methods.embedding.verdict import shortfall
 from jaxipm._methods.origin import Origin
 from jaxipm._problem.objective import Polynomial
-from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.problem import Point, Problem
+from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.status import Cause, first_cause, is_cause
 
 DEFAULT_STEPS = 200
@@ -58,7 +58,7 @@ class PrimalDual(Method):
             stage, earlier, log = carry
             checking = stage == _FEASIBILITY
             posed = problem.with_objective(problem.objective.only_if(~checking))
-            start = cold_start(posed, origin, is_symmetric(problem))
+            start = cold_start(posed, origin)
             if restart is not None:
                 start = select(stage == _WARM, restart, start)
             state = begin(posed, origin.units, origin.cause, start)
@@ -82,7 +82,7 @@ class PrimalDual(Method):
             return jnp.where(retry, _COLD, following), select(confirmed, earlier, outcome), log
 
         def shaped_outcome() -> Outcome:
-            state = begin(problem, origin.units, origin.cause, cold_start(problem, origin, False))
+            state = begin(problem, origin.units, origin.cause, central_start(problem, origin))
             return conclude(problem, state, settings)
 
         carry = (first, blank(shaped_outcome), log)
@@ -100,7 +100,7 @@ def find_feasible(problem: Problem, origin: Origin, settings: Settings, log: Log
         needed = running & ~(on_subspace & jnp.isfinite(problem.barrier(origin.x)))
         flat = problem.objective.only_if(jnp.asarray(False))
         posed = problem.with_objective(Polynomial(flat.c) if isinstance(flat, Polynomial) else flat)
-        start = cold_start(posed, origin, is_symmetric(posed))
+        start = cold_start(posed, origin)
         state = begin(posed, origin.units, first_cause((~needed, Cause.OPTIMAL)), start)
         tol = zero + problem.eps**0.5
         settings = dataclasses.replace(settings.with_default_steps(DEFAULT_STEPS), tol=tol, smoothing=None)

@@ -1,13 +1,13 @@
 """The neighbourhood of the central path: ‖z/μ + g‖* < 1 for each member known by its formula."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import members, pytree
+from jaxipm._jax.batching import members
+from jaxipm._jax.trees import pytree
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._newton.linalg import Cholesky
 from jaxipm._newton.scaling import Taylor, factor_hessian

@@ -1,37 +1,38 @@
 """Starting iterates, cold and warm."""
 
 import dataclasses
-import os
 
 import jax
 import jax.numpy as jnp
 
+from jaxipm._jax.batching import members
 from jaxipm._jax.loops import while_loop
-from jaxipm._jax.trees import add_scaled, all_finite, inner, members, select
+from jaxipm._jax.trees import add_scaled, all_finite, inner, largest, select, total
 from jaxipm._methods.embedding.iterate import Iterate
+from jaxipm._methods.embedding.proximity import measure
 from jaxipm._methods.origin import Origin
 from jaxipm._newton.scaling import NesterovTodd, Taylor
+from jaxipm._newton.segment import stays_inside
 from jaxipm._newton.system import factor_newton
 from jaxipm._problem.problem import Block, Point, Problem
 from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.status import Cause, is_cause
-from jaxipm._problem.objective import Polynomial
-from jaxipm._methods.embedding.proximity import measure
-from jaxipm._newton.segment import stays_inside
 
 # The first μ, in units of cost. Too large a one costs a step at most; too small a one, several.
 _BOLDNESS = 3.0
 # The least-squares start raises μ by itself, so it sets out from less.
 _FITTED_BOLDNESS = 0.5
+# Mehrotra's constants: how far past the boundary the fit is shifted, and the least second shift.
+_INTO_CONE = 1.5
+_LEAST_SHIFT = 0.01
 # With relative residuals this large, an earlier solution says little about the new one.
 _TOO_DIFFERENT = 0.5
-_SHIFT = float(os.environ.get("SHIFT", 0.3))
 # The shares of the way to the cold start that are tried in turn.
 _RETREATS = (0.0, 0.03, 0.3)
 
 
-def cold_start(problem: Problem, origin: Origin, symmetric: bool) -> Iterate:
-    if not (symmetric and problem.blocks):
+def cold_start(problem: Problem, origin: Origin) -> Iterate:
+    if not (problem.symmetric and problem.blocks):
         return central_start(problem, origin)
     central = central_start(problem, origin, _FITTED_BOLDNESS)
     return least_squares_start(problem, origin, central, is_cause(origin.cause, Cause.RUNNING))
@@ -42,15 +43,28 @@ def warm_start(problem: Problem, origin: Origin, restart: Iterate) -> tuple[Iter
     central = central_start(problem, origin)
     error = residuals_at(problem, origin.units, restart.point).error
     usable = is_cause(origin.cause, Cause.RUNNING) & (error < _TOO_DIFFERENT)
-    if isinstance(problem.objective, Polynomial) and all(block.symmetric for block in problem.blocks):
+    if problem.symmetric:
         # The old solution, moved off the boundary by about as much as the data has changed.
-        shift, old = jnp.maximum(_SHIFT * error, problem.eps**0.5), restart.point
-        s, z = add_scaled((old.s, old.z), shift, (central.point.s, central.point.z))
-        kappa = inner(s, z) / sum(map(jnp.sum, central.degrees)) if s else central.kappa
-        inside = all_finite([(b.value(u), b.value(v)) for b, u, v in zip(problem.blocks, s, z, strict=True)])
-        return dataclasses.replace(central, point=Point(old.x, old.y, s, z), kappa=kappa), usable & inside
+        shift, old = jnp.maximum(error, problem.eps**0.3), restart.point
+        parts = zip(problem.blocks, old.s, old.z, origin.units.s, strict=True)
+        pairs = [_onto_path(block, s, z, unit, origin.units.cost, shift) for block, s, z, unit in parts]
+        warm = _balanced(central, Point(old.x, old.y, tuple(s for s, _ in pairs), tuple(z for _, z in pairs)))
+        return warm, usable & (warm.kappa > 0)
     warm, inside = _resume(problem, central, restart)
     return warm, usable & inside
+
+
+def _onto_path(block: Block, s: jax.Array, z: jax.Array, unit: jax.Array, cost: jax.Array, shift: jax.Array) -> tuple:
+    """The pair with the same difference, in units, whose product is shift² times the identity."""
+    cone, dual_unit = block.cone, cost / unit
+
+    def positive_part(v: jax.Array) -> jax.Array:
+        larger = (jnp.abs(v) + jnp.hypot(v, 2 * shift)) / 2
+        return jnp.where(v > 0, larger, shift**2 / larger)
+
+    split = lambda v: [cone.standard(cone.apply(positive_part, cone.standard(u))) for u in (v, -v)]
+    s, z = members(split, s / unit - z / dual_unit)
+    return s * unit, z * dual_unit
 
 
 def _resume(problem: Problem, central: Iterate, restart: Iterate) -> tuple[Iterate, jax.Array]:
@@ -113,20 +127,22 @@ def least_squares_start(problem: Problem, origin: Origin, central: Iterate, acti
     r = residuals_at(problem, origin.units, point)
     fitted = add_scaled(point, -1, system.solve_once(Point(r.x, r.y, point.z, r.z)))
 
-    def lowest(scale: str, vectors: tuple) -> jax.Array:
-        least = jnp.zeros_like(mu)
-        for scaling, v in zip(scalings, vectors, strict=True):
-            relative = scaling.relative(getattr(scaling, scale)(v))
-            least = jnp.minimum(least, jnp.min(members(scaling.cone.eigenvalues, relative)))
-        return least
+    def outside(scaled: list[jax.Array]) -> jax.Array:
+        spectra = [H.spectrum(v) for H, v in zip(scalings, scaled, strict=True)]
+        return largest([jnp.minimum(spectrum, 0) for spectrum in spectra])
 
-    s = add_scaled(fitted.s, -1.5 * lowest("scale", fitted.s), point.s)
-    z = add_scaled(fitted.z, -1.5 * lowest("scale_dual", fitted.z), point.z)
-    product = inner(s, z)
-    lo = float(os.environ.get("LO", 0.01))
-    s_shift = jnp.fmax(0.5 * product / inner(point.s, z), lo)
-    z_shift = jnp.fmax(0.5 * product / inner(s, point.z), lo)
+    s_out = outside([H.scale(v) for H, v in zip(scalings, fitted.s, strict=True)])
+    z_out = outside([H.scale_dual(v) for H, v in zip(scalings, fitted.z, strict=True)])
+    s, z = add_scaled(fitted.s, _INTO_CONE * s_out, point.s), add_scaled(fitted.z, _INTO_CONE * z_out, point.z)
+    # A second shift evens out the products s ∘ z.
+    half = inner(s, z) / 2
+    s_shift, z_shift = (jnp.fmax(half / inner(*pair), _LEAST_SHIFT) for pair in ((point.s, z), (s, point.z)))
     s, z = add_scaled(s, s_shift, point.s), add_scaled(z, z_shift, point.z)
-    kappa = inner(s, z) / sum(map(jnp.sum, central.degrees))
-    shifted = dataclasses.replace(central, point=Point(fitted.x, fitted.y, s, z), kappa=kappa)
-    return select(jnp.isfinite(kappa), shifted, central)
+    shifted = _balanced(central, Point(fitted.x, fitted.y, s, z))
+    return select(jnp.isfinite(shifted.kappa), shifted, central)
+
+
+def _balanced(central: Iterate, point: Point) -> Iterate:
+    """The iterate at a point of symmetric cones, with κ equal to its μ."""
+    kappa = inner(point.s, point.z) / total(central.degrees) if point.s else central.kappa
+    return dataclasses.replace(central, point=point, kappa=kappa)

@@ -1,6 +1,5 @@
 """Judges iterates: optimal, a certificate, a ray, or no longer improving."""
 
-import os
 from typing import Any
 
 import jax
