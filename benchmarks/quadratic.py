@@ -78,7 +78,7 @@ def batches():
 
 
 def sharded():
-    mesh = jax.make_mesh((jax.device_count(),), ("batch",))
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",), (jax.sharding.AxisType.Auto,))
     for batch, n in BATCHES:
         data, name = random_qps(batch, n), f"{batch:,} QPs, n = {n}, on {mesh.size} devices"
         arrays = jax.device_put(data, jax.NamedSharding(mesh, jax.P("batch")))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.closure import Closure, Code, trace
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import Layout, largest
 
 
@@ -47,8 +48,8 @@ def matrix_form(closure: Closure, size: int, dtype: Any) -> tuple[jax.Array, jax
 
     The trial catches steps, such as rounding, whose derivative is zero.
     """
-    h, linear = jax.linearize(closure, jnp.zeros(size, dtype))
-    transposed = -jax.vmap(linear)(jnp.eye(size, dtype=dtype))
+    h, linear = jax.linearize(closure, vary(jnp.zeros(size, dtype)))
+    transposed = -jax.vmap(linear)(vary(jnp.eye(size, dtype=dtype)))
     trial = 7 * jnp.cos(jnp.arange(size, dtype=dtype))
     expected, actual = h - trial @ transposed, closure(trial)
     allowance = jnp.finfo(dtype).eps ** 0.4 * largest(jnp.where(jnp.isinf(h), 0, actual))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from jaxipm._derivatives.anchor import find_anchor, has_derivatives
 from jaxipm._jax.batching import in_chunks
-from jaxipm._jax.loops import vary
+from jaxipm._jax.closure import vary_arguments
+from jaxipm._jax.loops import vary, varying_axes
 from jaxipm._jax.trees import Layout, PyTree, ravel
 from jaxipm._methods.centering import newton_system
 from jaxipm._methods.run import Plan, Result, run
@@ -33,7 +34,8 @@ def outputs(data: Data, point: Point) -> tuple:
 
 
 def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
-    result = run(data, plan)
+    # Under shard_map, a gradient by anything that does not vary would be summed over devices.
+    result = run(data := vary_arguments(data), vary(plan))
     return vary((outputs(data, result.outcome.point), result))
 
 
@@ -50,7 +52,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok = has_derivatives(result)
 
     def smooth_outputs(data: Data) -> tuple:
-        data = _gate(ok, data)
+        data = _gate(ok, vary_arguments(data))
         return _gate(ok, vary(outputs(data, _anchor(plan.method._feasible, data, result)[0])))
 
     derivative = _jvp(smooth_outputs, data, tangents[0])
@@ -128,15 +130,16 @@ def _gate(ok: jax.Array, tree: PyTree) -> PyTree:
 
 def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok, tree = primals
-    shut = lambda tangent: tangent if _is_zero(tangent) else _choose(ok, tangent)
-    return _gate(ok, tree), jax.tree.map(shut, tangents[1])
+
+    def shut(primal: Any, tangent: Any) -> Any:
+        # What a function captures under shard_map cannot be made to vary, so it cannot be gated.
+        open_ = _is_zero(tangent) or not varying_axes(ok) <= varying_axes(primal)
+        return tangent if open_ else jnp.where(ok, tangent, 0)
+
+    return _gate(ok, tree), jax.tree.map(shut, tree, tangents[1])
 
 
 _gate.defjvp(_gate_jvp, symbolic_zeros=True)
-
-
-def _choose(ok: jax.Array, tangent: jax.Array) -> jax.Array:
-    return jnp.where(ok, tangent, 0)
 
 
 def _is_zero(tangent: Any) -> bool:

@@ -14,6 +14,7 @@ from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
 from jaxipm._front.core import report, solve_compiled
 from jaxipm._front.memory import require_memory
+from jaxipm._jax.batching import on_any_mesh
 from jaxipm._jax.closure import trace
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
 from jaxipm._methods.driver import Method, Settings
@@ -98,7 +99,8 @@ def prepare_and_solve(
     settings = dataclasses.replace(settings, starts_inside=inside)
     restart = _restart(warm_start, data)
     plan = Plan(_method(method), settings, given, _cast(ravel(known), dtype), restart)
-    return report(solve_compiled(data, plan, form.bounds), throw, stacklevel=3)
+    solution = on_any_mesh(lambda *args: solve_compiled(*args, form.bounds), data, plan)
+    return report(solution, throw, stacklevel=3)
 
 
 def _read_tree(name: str, value: PyTree) -> PyTree:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxipm._jax.loops import blank, vary
+from jaxipm._jax.loops import blank, manual_axes, vary
 
 # What a chunk may occupy: about half a core's second-level cache.
 _CACHE_BYTES = 2**19
@@ -70,25 +70,34 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
             sources = {True: iter(mapped), False: iter(shared)}
             return fn(*structure.unflatten(next(sources[bool(flag)]) for flag in flags))
 
+        whole = jax.vmap(member, (0, None))
+
         def on_device(mapped: list, shared: list) -> Any:
             if not len(mapped[0]):
-                return jax.vmap(member, (0, None))(mapped, shared)
+                return whole(mapped, shared)
             jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
             chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
             # Batched products are slower than plain ones, which a few members do not make up for.
             chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
-            whole = jax.vmap(member, (0, None))
             if len(mapped[0]) <= chunk:
                 return whole(mapped, shared)
             chunked = lambda *args: _map_chunks(member, chunk, *args)
             return jax.lax.platform_dependent(mapped, shared, cpu=chunked, default=whole)
 
-        result = _across_devices(on_device, mapped, shared)
+        result = _across_devices(on_device, whole, mapped, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     batched = jax.custom_batching.custom_vmap(fn)
     batched.def_vmap(rule)
-    return batched
+
+    def call(*args: Any) -> Any:
+        mesh = _mesh_of(args, "auto_axes")
+        if mesh is None or mesh.size == 1 or mesh.manual_axes or _free_axes(mesh):
+            return batched(*args)
+        # This shard_map splits nothing, but inside one vmap lets go of its axes.
+        return _unchecked(batched, mesh, PartitionSpec(), PartitionSpec())(*args)
+
+    return call
 
 
 def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any:
@@ -113,18 +122,40 @@ def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any
     return jax.lax.scan(body, vary(empty), starts)[0]
 
 
-def _across_devices(fn: Callable, mapped: list, shared: list) -> Any:
-    """Splits the batch over the mesh that its arrays live on, if they live on one."""
-    for sharding in (jax.typeof(leaf).sharding for leaf in mapped):
-        mesh = sharding.mesh
-        # Where the compiler chooses shardings, tracing cannot see them; the batch takes every axis.
-        axes = sharding.spec[0] or tuple(mesh.auto_axes)
-        axes = axes if isinstance(axes, tuple) else (axes,)
-        devices = math.prod(mesh.shape[axis] for axis in axes)
-        if devices > 1 and len(mapped[0]) % devices == 0 and not mesh.manual_axes:
-            split = PartitionSpec(axes)
-            if sharding.spec[0]:
-                mapped = jax.reshard(mapped, jax.NamedSharding(mesh, split))
-            specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
-            return jax.shard_map(fn, mesh=mesh, check_vma=False, **specs)(mapped, shared)
-    return fn(mapped, shared)
+def _across_devices(fn: Callable, lockstep: Callable, mapped: list, shared: list) -> Any:
+    """`fn` on each device's share of the batch, or `lockstep` if it cannot be shared out."""
+    if (mesh := _mesh_of(mapped, "auto_axes")) is None or mesh.size == 1:
+        return fn(mapped, shared)
+    if mesh.manual_axes or len(mapped[0]) % mesh.size or _free_axes(mesh) != len(mesh.axis_names):
+        return lockstep(mapped, shared)
+    # Tracing cannot see how the compiler will shard the batch, so it takes every axis.
+    split = PartitionSpec(mesh.axis_names)
+    return _unchecked(fn, mesh, (split, PartitionSpec()), split)(mapped, shared)
+
+
+def _mesh_of(tree: Any, kind: str) -> Any:
+    """The mesh that the arrays live on, if it has axes of this kind."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if getattr(mesh, kind)), None)
+
+
+def _unchecked(fn: Callable, mesh: Any, in_specs: Any, out_specs: Any) -> Callable:
+    return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def _free_axes(mesh: Any) -> int:
+    """How many axes a shard_map may take: an enclosing vmap holds the explicit ones it maps over."""
+    count = lambda: jnp.zeros(len(manual_axes()))
+    return jax.eval_shape(_unchecked(count, mesh, (), PartitionSpec())).size
+
+
+def on_any_mesh(fn: Callable, *args: Any) -> Any:
+    """`fn(*args)`, free of the typing rules for explicitly sharded arrays, which every constant
+    and loop carry would otherwise have to spell out.
+    """
+    mesh = _mesh_of(args, "explicit_axes")
+    if mesh is None or mesh.manual_axes:
+        return fn(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(fn, out_sharding=PartitionSpec())(*args)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.captured import Identity, snapshot
-from jaxipm._jax.loops import manual_axes, vary
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
 
 # Traces kept for reuse. Each pins its function's data, so the number is modest.
@@ -42,7 +42,8 @@ class Code:
         self.jaxpr = jex.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
         self.inputs = (jaxpr.constvars, jaxpr.invars)
         self.output = output
-        self._key = (_structure(self.jaxpr), len(jaxpr.constvars), output)
+        self.mesh = jax.sharding.get_abstract_mesh()
+        self._key = (_structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -62,7 +63,38 @@ class Closure:
 
     def __call__(self, x: jax.Array) -> jax.Array:
         inputs = (*self.constants, *vary((*self.arguments, x)))
+        if jax.sharding.get_abstract_mesh() != self.code.mesh:
+            return _replay(self.code.jaxpr, inputs)[0]
         return jax.core.eval_jaxpr(self.code.jaxpr, [], *inputs)[0]
+
+
+def _replay(jaxpr: Any, inputs: Any) -> list[Any]:
+    """Evaluates a jaxpr that was traced under another view of the mesh.
+
+    Unlike `eval_jaxpr` it forgets that view: the equations' contexts and their shardings.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    read = lambda atom: atom.val if isinstance(atom, jex.Literal) else values[atom]
+    for eqn in jaxpr.eqns:
+        arguments, primitive = [read(atom) for atom in eqn.invars], eqn.primitive
+        if primitive.name == "jit":
+            inner = eqn.params["jaxpr"]
+            results = _replay(inner.jaxpr, [*inner.consts, *arguments])
+        elif primitive.name == "reshard":
+            results = arguments
+        else:
+            params = {k: None if k.endswith("sharding") else v for k, v in eqn.params.items()}
+            results = primitive.bind(*arguments, **primitive.get_bind_params(params))
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def vary_arguments(tree: Any) -> Any:
+    """`vary`, except for closures' constants, whose types their code has fixed."""
+    is_closure = lambda node: isinstance(node, Closure)
+    one = lambda v: Closure(v.constants, vary(v.arguments), v.code) if is_closure(v) else vary(v)
+    return jax.tree.map(one, tree, is_leaf=is_closure)
 
 
 _cache: collections.OrderedDict[Any, tuple[Code, list[Any], dict]] = collections.OrderedDict()
@@ -76,7 +108,7 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
     leaves, structure = jax.tree.flatten(fn)
     data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else _hashable(leaf) for leaf in leaves)
-    context = (layout, np.dtype(dtype), manual_axes(), jax.dtypes.canonicalize_dtype(float))
+    context = (layout, np.dtype(dtype), jax.sharding.get_abstract_mesh(), jax.dtypes.canonicalize_dtype(float))
     key = (structure, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context)
 
     before = snapshot(_functions(fn))

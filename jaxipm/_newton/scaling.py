@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxipm._barriers.symmetric import Frame, SymmetricCone
 from jaxipm._jax.batching import members
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import largest, pytree
 from jaxipm._newton.linalg import Cholesky, gram
 from jaxipm._problem.problem import Block
@@ -124,7 +125,7 @@ class Taylor:
                 first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))
                 return first, column
 
-            first, hessian = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(s), dtype=s.dtype))
+            first, hessian = jax.vmap(along, out_axes=(None, 0))(vary(jnp.eye(len(s), dtype=s.dtype)))
             return cls(*first, hessian)
 
         return block.each(expand, s)

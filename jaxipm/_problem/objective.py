@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.closure import Closure
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree
 
 # How many rounding errors a user's gradient may hold.
@@ -62,10 +63,10 @@ class Smooth:
         return self.fn(x)[0] * jnp.asarray(self.wanted, x.dtype)
 
     def expand(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(self)(x)
+        return jax.value_and_grad(self)(vary(x))
 
     def hessian(self, x: jax.Array) -> jax.Array:
-        return jax.hessian(self)(x)
+        return jax.hessian(self)(vary(x))
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
         return Smooth(self.fn, wanted)

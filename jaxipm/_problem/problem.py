@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.batching import members
 from jaxipm._jax.closure import Closure
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.operators import Metric, Operator
@@ -83,7 +84,7 @@ class Block:
     def each(self, fn: Any, *args: Any) -> Any:
         """`fn(F, *args)` for each member, where F is that member's weighted barrier."""
         member = lambda atom, weight, *args: fn(lambda s: weight * atom(s), *args)
-        return members(member, self.atom, self.weight, *args)
+        return members(member, self.atom, *vary((self.weight, *args)))
 
     def value(self, s: jax.Array) -> jax.Array:
         return self.each(lambda F, s: F(s), s)

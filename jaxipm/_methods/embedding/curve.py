@@ -113,7 +113,7 @@ def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
         k, directions = state
         correction = lambda: _correction(local, jax.tree.map(lambda v: v[k % 2], directions), k == 2)
         target = jax.lax.cond(k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction()))
-        write = lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, k, 0)
+        write = lambda rows, new: rows.at[k].set(new)
         return k + 1, jax.tree.map(write, directions, local.solve(target, accuracy))
 
     # A loop compiles the solve and the third derivative once.

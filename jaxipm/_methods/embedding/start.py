@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.batching import members
-from jaxipm._jax.loops import while_loop
+from jaxipm._jax.loops import vary, while_loop
 from jaxipm._jax.trees import add_scaled, all_finite, inner, largest, select, total
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.proximity import measure
@@ -99,7 +99,7 @@ def central_start(problem: Problem, origin: Origin, boldness: float = _BOLDNESS)
     mu = boldness * origin.units.cost
     z, hull, degrees = [], [], []
     for block, s, taylor in zip(problem.blocks, origin.s, origin.taylors, strict=True):
-        gradient = members(jax.grad(block.cone), s) if taylor is None else taylor.gradient
+        gradient = members(jax.grad(block.cone), vary(s)) if taylor is None else taylor.gradient
         degrees.append(_degree(block))
         z.append(-mu * gradient)
         hull.append(None if block.conic else mu * degrees[-1])
