@@ -93,7 +93,9 @@ def entropy(n=300, p=100):
     name, data = f"Maximum entropy, {n} variables, {p} equalities", jax.device_put((A, b))
     yield from _rows(name, timed(jax.jit(as_objective), *data), rivals, error)
     rivals = {peer: (timing, None) for peer, (timing, _) in rivals.items()}
-    yield from _rows("The same, by exponential cones", timed(jax.jit(as_cones), *data), rivals, error)
+    yield from _rows(
+        "The same, by exponential cones", timed(jax.jit(as_cones), *data), rivals, error
+    )
 
 
 def random_ellipsoids(batch, n, count):
@@ -139,7 +141,9 @@ def ellipsoids():
         }
         ours = timed(jax.jit(jax.vmap(inside_ellipsoids)), *jax.device_put(data))
         error = ellipsoid_checker(*data, np.array(rivals["Clarabel"][0].result))
-        yield from _rows(f"{batch:,} problems, n = {n}, {count} ellipsoids, plain", ours, rivals, error)
+        yield from _rows(
+            f"{batch:,} problems, n = {n}, {count} ellipsoids, plain", ours, rivals, error
+        )
 
 
 def layers(batch=256, n=10, count=5):

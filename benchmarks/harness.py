@@ -11,7 +11,7 @@ _BUDGET = 1.5
 
 @dataclasses.dataclass
 class Timing:
-    """`first` is the first call, which includes any compiling. `cores` is CPU time over wall time."""
+    """`first` includes any compiling. `cores` is CPU time over wall time."""
 
     result: object
     first: float
@@ -60,17 +60,21 @@ class Comparison:
     def of(cls, workload, peer, ours, theirs, target, errors, allowed):
         cores, errors = (ours.cores, theirs.cores), tuple(map(float, errors))
         compiling = max(ours.first - ours.best, 0)
-        return cls(workload, peer, ours.best, theirs.best, target, compiling, cores, errors, allowed)
+        return cls(
+            workload, peer, ours.best, theirs.best, target, compiling, cores, errors, allowed
+        )
 
 
 HEADER = (
-    "| Workload | Peer | Ours, ms | Peer's, ms | Ratio | Target | Our compile, s | Cores | Errors |\n"
+    "| Workload | Peer | Ours, ms | Peer's, ms | Ratio | Target | Compile, s | Cores | Errors |\n"
     "|---|---|--:|--:|--:|--:|--:|---|---|"
 )
 
 
 def as_row(c):
-    target = "" if c.target is None else f"{c.target:g}" + ("" if c.ratio >= c.target else " (short)")
+    target = (
+        "" if c.target is None else f"{c.target:g}" + ("" if c.ratio >= c.target else " (short)")
+    )
     errors = ", ".join(f"{e:.0e}" + ("" if e <= c.allowed else " (fails)") for e in c.errors)
     times = " | ".join(f"{1e3 * t:,.{0 if t > 0.1 else 1}f}" for t in (c.ours, c.theirs))
     cells = f"{c.ratio:.2f} | {target} | {c.compiling:.1f} | {c.cores[0]:.1f}, {c.cores[1]:.1f}"

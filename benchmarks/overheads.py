@@ -19,7 +19,9 @@ def short_step(n=50, rows=150):
     best = scipy.optimize.linprog(c, G, h, bounds=(None, None)).fun
     fn = lambda x: -jnp.sum(jnp.log(h - G @ x))
     barrier = jaxipm.Barrier(fn, nu=rows)
-    ours = timed(jax.jit(lambda c: jaxipm.solve(c, barrier, jnp.zeros(n), method=jaxipm.ShortStep())), c)
+    ours = timed(
+        jax.jit(lambda c: jaxipm.solve(c, barrier, jnp.zeros(n), method=jaxipm.ShortStep())), c
+    )
     steps, error = int(ours.result.steps), abs(ours.result.value / best - 1)
 
     def bare(c):
@@ -34,13 +36,20 @@ def short_step(n=50, rows=150):
         for _ in range(steps):
             scaled = G / (h - G @ x)[:, None]
             factor = scipy.linalg.cho_factor(scaled.T @ scaled, check_finite=False)
-            x -= scipy.linalg.cho_solve(factor, 0.01 * c + scaled.sum(axis=0), check_finite=False) / 10
+            x -= (
+                scipy.linalg.cho_solve(factor, 0.01 * c + scaled.sum(axis=0), check_finite=False)
+                / 10
+            )
         return x
 
     name = f"ShortStep, n = {n}, {rows} rows, {steps:,} steps"
     floor = timed(jax.jit(bare), c).times(1.5)
-    yield Comparison.of(name, "1.5 × bare Hessian, Cholesky, solve", ours, floor, 1, (error, 0), 1e-7)
-    yield Comparison.of(name, "the bare loop in NumPy", ours, timed(in_numpy), None, (error, 0), 1e-7)
+    yield Comparison.of(
+        name, "1.5 × bare Hessian, Cholesky, solve", ours, floor, 1, (error, 0), 1e-7
+    )
+    yield Comparison.of(
+        name, "the bare loop in NumPy", ours, timed(in_numpy), None, (error, 0), 1e-7
+    )
 
 
 _FIRST_CALL = """
@@ -69,6 +78,10 @@ def compiling():
     ours = _first_call("jaxipm.solve(c, lambda x: -jnp.log(1 - x @ x), x0)")
     for peer, call in (("qpax", "qpax.solve_qp"), ("qpax under jit", "jax.jit(qpax.solve_qp)")):
         theirs = _first_call(f"{call}(*qp)", "qpax").times(3)
-        yield Comparison.of("First call of the README's example", f"3 × {peer}", ours, theirs, 1, (0, 0), 0)
+        yield Comparison.of(
+            "First call of the README's example", f"3 × {peer}", ours, theirs, 1, (0, 0), 0
+        )
     many, few = (_first_call(f"jaxipm.solve_conic(*cones({k}))") for k in (300, 3))
-    yield Comparison.of("First call, 300 exponential cones", "2 × ours on 3", many, few.times(2), 1, (0, 0), 0)
+    yield Comparison.of(
+        "First call, 300 exponential cones", "2 × ours on 3", many, few.times(2), 1, (0, 0), 0
+    )

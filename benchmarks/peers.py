@@ -37,7 +37,11 @@ def clarabel(problem, time_limit=np.inf):
         else:
             order += range(len(order), len(order) + (3 if kind in ("exp", "pow") else sizes[0]))
     matrix, vector, size = matrix[order].tocsc(), vector[order], len(problem.c)
-    P = sparse.csc_matrix((size, size)) if problem.P is None else sparse.triu(problem.P, format="csc")
+    P = (
+        sparse.csc_matrix((size, size))
+        if problem.P is None
+        else sparse.triu(problem.P, format="csc")
+    )
     cones = [clarabel.ZeroConeT(equalities), *(kinds[kind](*s) for kind, *s in problem.cones)]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, time_limit
@@ -111,7 +115,9 @@ def moreau(P, q, G, h, cones, algorithm, gradient=False):
     batch, rows, size = G.shape
     pattern = lambda rows: (np.arange(rows + 1) * size, np.tile(np.arange(size), rows))
     P_pattern = ([0] * (size + 1), []) if P is None else pattern(size)
-    settings = moreau.Settings(solver=algorithm, device="cpu", batch_size=batch, enable_grad=gradient)
+    settings = moreau.Settings(
+        solver=algorithm, device="cpu", batch_size=batch, enable_grad=gradient
+    )
     solver = moreau.CompiledSolver(
         size, rows, *P_pattern, *pattern(rows), moreau.Cones(**cones), settings
     )

@@ -1,6 +1,6 @@
 """Random problems with planted answers, solved in batches and checked from the raw data.
 
-    python -m benchmarks.planted [--count 10000] [--float32]
+python -m benchmarks.planted [--count 10000] [--float32]
 """
 
 import argparse
@@ -142,7 +142,9 @@ def _holds(cones, data, optimum, status, x, y, z, value, tol):
     # Rescaling by rows keeps the cones, and makes the check the same for every scale.
     sizes = np.abs(h) + np.abs(G) @ np.abs(x)
     ends = np.cumsum([size for _, size in cones])
-    sizes = np.concatenate([sizes[: ends[0]], *(v.max() + 0 * v for v in np.split(sizes, ends)[1:-1])])
+    sizes = np.concatenate(
+        [sizes[: ends[0]], *(v.max() + 0 * v for v in np.split(sizes, ends)[1:-1])]
+    )
     feasible = violation(cones, (h - G @ x) / sizes) <= tol
     feasible &= np.all(np.abs(A @ x - b) <= tol * (np.abs(b) + np.abs(A) @ np.abs(x)))
     return feasible and abs(value - optimum) <= tol * (1 + abs(optimum))

@@ -25,7 +25,11 @@ _CONES = {
     "exp": barriers.exponential,
     "pow": barriers.power,
 }
-_STATUSES = {"optimal": "OPTIMAL", "primal_infeasible": "INFEASIBLE", "dual_infeasible": "UNBOUNDED"}
+_STATUSES = {
+    "optimal": "OPTIMAL",
+    "primal_infeasible": "INFEASIBLE",
+    "dual_infeasible": "UNBOUNDED",
+}
 
 
 @dataclasses.dataclass
@@ -67,7 +71,7 @@ def load(entry):
 
 
 def judge(entry, status, value):
-    """Returns "pass", "miss" for an unsure status or "WRONG" for a sure one; and the error in tolerances."""
+    """One of "pass", "miss" (unsure) and "WRONG" (sure); and the error in tolerances."""
     error = 0.0
     if entry["objective"] is not None:
         error = abs(value - entry["objective"]) / entry["objective_tolerance"]

@@ -79,7 +79,7 @@ def main():
         tqdm.write(f"{entry['name'][:19]:20}{_cells(mine)}{compiling:9.1f} | {_cells(theirs)}")
         results[entry["set"]].append((mine, theirs))
 
-    print("\n| Set | Problems | We pass | Clarabel passes | Our median steps | Clarabel's | Time ratio |")
+    print("\n| Set | Problems | We pass | Clarabel | Median steps | Clarabel's | Time ratio |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, pairs in results.items():
         sides = list(zip(*pairs, strict=True))

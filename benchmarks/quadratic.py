@@ -70,7 +70,9 @@ def batches():
         errors = (error(loose.result), error(theirs.result))
         yield Comparison.of(name, "qpax", loose, theirs, 1.5, errors, SLACK * LOOSE)
 
-        problems = [Conic(q, G, h, [("nonneg", len(h))], P=P) for P, q, G, h in zip(*data, strict=True)]
+        problems = [
+            Conic(q, G, h, [("nonneg", len(h))], P=P) for P, q, G, h in zip(*data, strict=True)
+        ]
         clarabel = peers.in_a_loop([peers.clarabel(problem) for problem in problems])
         solvers = {"Clarabel": lambda solve=clarabel: [s.x for s in solve()], **_native_peers(data)}
         ours = timed(jax.jit(jax.vmap(_ours(peers.TOL))), *arrays)
@@ -115,7 +117,9 @@ def gradients():
 
         alone = timed(jax.jit(jax.vmap(_ours(peers.TOL))), *arrays)
         errors = (errors[0], error(alone.result))
-        yield Comparison.of(name, "1.5 of our solves", ours, alone.times(1.5), 1, errors, SLACK * peers.TOL)
+        yield Comparison.of(
+            name, "1.5 of our solves", ours, alone.times(1.5), 1, errors, SLACK * peers.TOL
+        )
 
 
 def large(n=1000):
@@ -123,10 +127,16 @@ def large(n=1000):
     one, error = [part[0] for part in data], checker(*data)
     ours = timed(jax.jit(jaxipm.solve_qp), *jax.device_put(one))
     steps, ours.result = int(ours.result.steps), ours.result.x[None]
-    yield from _against(name, ours, {"PIQP": peers.in_a_loop([peers.piqp(*one)])}, {"PIQP": 1}, error)
+    yield from _against(
+        name, ours, {"PIQP": peers.in_a_loop([peers.piqp(*one)])}, {"PIQP": 1}, error
+    )
 
     def kernels(G=np.asfortranarray(one[2])):  # noqa: B008
-        return scipy.linalg.lapack.dpotrf(scipy.linalg.blas.dsyrk(1.0, G, trans=1), overwrite_a=True)
+        return scipy.linalg.lapack.dpotrf(
+            scipy.linalg.blas.dsyrk(1.0, G, trans=1), overwrite_a=True
+        )
 
     floor, errors = timed(kernels).times(steps), (error(ours.result), 0)
-    yield Comparison.of(name, "steps × (syrk + Cholesky)", ours, floor, None, errors, SLACK * peers.TOL)
+    yield Comparison.of(
+        name, "steps × (syrk + Cholesky)", ours, floor, None, errors, SLACK * peers.TOL
+    )

@@ -45,7 +45,11 @@ def run(name):
 def plot(comparisons, path):
     import matplotlib.pyplot as plt
 
-    real = [c for c in comparisons if c.peer[0].isalpha() and not c.peer.startswith(("our", "steps", "the"))]
+    real = [
+        c
+        for c in comparisons
+        if c.peer[0].isalpha() and not c.peer.startswith(("our", "steps", "the"))
+    ]
     workloads = list(dict.fromkeys(c.workload for c in real))
     figure, axes = plt.subplots(figsize=(10, 0.36 * len(workloads) + 1.3), layout="constrained")
     for i, peer in enumerate(dict.fromkeys(c.peer for c in real)):

@@ -1,6 +1,6 @@
 """Steps from a warm start over steps from a cold one, after a 1% change in all of the data.
 
-    python -m benchmarks.warm
+python -m benchmarks.warm
 """
 
 import jax

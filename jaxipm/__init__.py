@@ -27,7 +27,42 @@ from jaxipm._problem.objective import Quadratic
 from jaxipm._problem.solution import Solution
 from jaxipm._problem.status import SolveError, SolveWarning, Status
 
-__all__ = ["Barrier", "LongStep", "PotentialReduction", "PrimalDual", "Quadratic", "ShortStep", "Solution", "SolveError", "SolveWarning", "Status", "analytic_center", "barriers", "central_path", "damping", "dikin_ellipsoid", "dual_norm", "estimate_nu", "hmat", "hvec", "local_norm", "logdet", "logm", "newton_decrement", "newton_step", "powm", "product", "smat", "solve", "solve_conic", "solve_lp", "solve_qp", "sqrtm", "svec", "verify"]
+__all__ = [
+    "Barrier",
+    "LongStep",
+    "PotentialReduction",
+    "PrimalDual",
+    "Quadratic",
+    "ShortStep",
+    "Solution",
+    "SolveError",
+    "SolveWarning",
+    "Status",
+    "analytic_center",
+    "barriers",
+    "central_path",
+    "damping",
+    "dikin_ellipsoid",
+    "dual_norm",
+    "estimate_nu",
+    "hmat",
+    "hvec",
+    "local_norm",
+    "logdet",
+    "logm",
+    "newton_decrement",
+    "newton_step",
+    "powm",
+    "product",
+    "smat",
+    "solve",
+    "solve_conic",
+    "solve_lp",
+    "solve_qp",
+    "sqrtm",
+    "svec",
+    "verify",
+]
 
 
 def __getattr__(name: str) -> Any:

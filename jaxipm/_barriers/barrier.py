@@ -67,7 +67,9 @@ class Barrier:
         """A point of the domain, or None if finding one would take a solve."""
         if self._inside or self._point is None:
             return self._point
-        return self._point if not is_traced(inside := self.contains(self._point)) and inside else None
+        return (
+            self._point if not is_traced(inside := self.contains(self._point)) and inside else None
+        )
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The value, which is +inf outside the domain."""
@@ -99,7 +101,7 @@ class Barrier:
         return build(Preimage(self._node, as_pytree(affine_fn)), self._nu)
 
     def conjugate(self) -> "Barrier":
-        """The Legendre dual F*(p) = sup(-pᵀx - F(x)): a barrier of the dual cone, with the same ν."""
+        """The Legendre dual F*(p) = sup(-pᵀx - F(x)), for the dual cone. It keeps ν."""
         from jaxipm._barriers.conjugate import conjugate  # it builds on this class
 
         return conjugate(self)
@@ -116,8 +118,8 @@ class Barrier:
         point = shaped[0]._point if shaped else None
         return build(Sum(tuple(parts)), _total_nu(pair), point, inside=False)
 
-    def __radd__(self, other: "int | Callable") -> "Barrier":
-        return as_barrier(other) + self if callable(other) else self.__add__(other)  # type: ignore[arg-type]
+    def __radd__(self, other: Any) -> "Barrier":
+        return as_barrier(other) + self if callable(other) else self.__add__(other)
 
     def __mul__(self, alpha: Any) -> "Barrier":
         if callable(alpha):

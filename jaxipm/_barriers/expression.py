@@ -114,7 +114,9 @@ class Rows:
 
     def check(self, size: int) -> None:
         if self.G.shape[1] != size:
-            raise ValueError(f"G has {self.G.shape[1]} columns, but the variable has {size} entries.")
+            raise ValueError(
+                f"G has {self.G.shape[1]} columns, but the variable has {size} entries."
+            )
 
     def __call__(self, x: PyTree) -> jax.Array:
         x = jnp.asarray(ravel(x))

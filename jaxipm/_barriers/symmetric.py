@@ -43,7 +43,7 @@ class Frame(Protocol):
 
 
 class SymmetricCone(abc.ABC):
-    """The algebra (`identity`, `product`, `eigenvalues`) and scaled vectors use the standard form."""
+    """The algebra's operations and scaled vectors use the standard form."""
 
     def standard(self, v: jax.Array) -> jax.Array:
         """To and from the standard form, for a cone that is an orthogonal image of one."""
@@ -241,7 +241,9 @@ class _SemidefiniteFrame:
         return self.cone.pack(_adjoint(self.factor) @ self.cone.unpack(v) @ self.factor)
 
     def divide(self, v: jax.Array) -> jax.Array:
-        return self.cone.pack(2 * self.cone.unpack(v) / (self.spectrum[:, None] + self.spectrum[None]))
+        return self.cone.pack(
+            2 * self.cone.unpack(v) / (self.spectrum[:, None] + self.spectrum[None])
+        )
 
     def relative(self, v: jax.Array) -> jax.Array:
         root = jnp.sqrt(self.spectrum)

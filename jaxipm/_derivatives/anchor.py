@@ -1,6 +1,5 @@
 """The point at which a solution is differentiated: on a central path, and not too far along it."""
 
-
 import jax
 import jax.numpy as jnp
 
@@ -40,10 +39,14 @@ def find_anchor(data: Data, result: Result, feasible: bool) -> tuple[Point, Bloc
             s[i], z[i] = _decided(problem, s[i], z[i], result.units.s[i], result.units.cost)
             sharp_mu[i] = (s[i] * z[i])[:, 0] / block.weight
     anchor = (Point(point.x, point.y, tuple(s), tuple(z)), tuple(sharp_mu))
-    return select(smoothed, (outcome.point, jax.tree.map(lambda m: jnp.full_like(m, outcome.mu), mu)), anchor)
+    return select(
+        smoothed, (outcome.point, jax.tree.map(lambda m: jnp.full_like(m, outcome.mu), mu)), anchor
+    )
 
 
-def _centered(problem: Problem, result: Result, wanted: jax.Array, feasible: bool) -> tuple[Point, Blocks]:
+def _centered(
+    problem: Problem, result: Result, wanted: jax.Array, feasible: bool
+) -> tuple[Point, Blocks]:
     point = result.outcome.point
 
     def present(block: Block, s: jax.Array, z: jax.Array) -> jax.Array:
@@ -53,17 +56,23 @@ def _centered(problem: Problem, result: Result, wanted: jax.Array, feasible: boo
 
     mu = tuple(present(*part) for part in zip(problem.blocks, point.s, point.z, strict=True))
     sizes = (jnp.sum(jnp.abs(s * z), axis=1) for s, z in zip(point.s, point.z, strict=True))
-    targets = tuple(jnp.maximum(m, problem.eps**_DEPTH * size) for m, size in zip(mu, sizes, strict=True))
+    targets = tuple(
+        jnp.maximum(m, problem.eps**_DEPTH * size) for m, size in zip(mu, sizes, strict=True)
+    )
     kept = None if feasible else residuals_at(problem, result.units, point)
     settings = Settings(result.outcome.mu, jnp.asarray(_MAX_STEPS), None)
     cause = first_cause((wanted, Cause.RUNNING), otherwise=Cause.OPTIMAL)
     start = Centering(cause, point, mu, jnp.full_like(result.outcome.mu, jnp.inf))
     log = Log.empty(problem, settings)
-    end, _ = center(problem, result.units, start, targets, problem.eps**_PRECISION, kept, settings, log)
+    end, _ = center(
+        problem, result.units, start, targets, problem.eps**_PRECISION, kept, settings, log
+    )
     return end.point, end.mu
 
 
-def _decided(problem: Problem, s: jax.Array, z: jax.Array, unit: jax.Array, cost: jax.Array) -> tuple:
+def _decided(
+    problem: Problem, s: jax.Array, z: jax.Array, unit: jax.Array, cost: jax.Array
+) -> tuple:
     """Linear inequalities need no centring, only a clear ratio z/s: large if active, else small.
 
     Squaring it, in units, does what one more Newton step would. Weakly active rows stay near 1.
@@ -71,4 +80,6 @@ def _decided(problem: Problem, s: jax.Array, z: jax.Array, unit: jax.Array, cost
     scale = cost / unit**2
     ratio = z / s / scale
     sharp = scale * jnp.clip(ratio**2, problem.eps, problem.eps ** -(_DEPTH + 0.05))
-    return jnp.where(ratio > 1, z / sharp, s), jnp.where(ratio > 1, z, s * jnp.minimum(sharp, z / s))
+    return jnp.where(ratio > 1, z / sharp, s), jnp.where(
+        ratio > 1, z, s * jnp.minimum(sharp, z / s)
+    )

@@ -91,7 +91,9 @@ def _conditions(data: Data, point: Point, mu: Blocks) -> Point:
     problem = assemble(data)[0]
     if data.smoothing is not None:
         mu = tuple(jnp.where(data.smoothing > 0, data.smoothing, m) for m in mu)
-    stationarity = problem.objective.expand(point.x)[1] + point.y @ problem.A + problem.transpose(point.z)
+    stationarity = (
+        problem.objective.expand(point.x)[1] + point.y @ problem.A + problem.transpose(point.z)
+    )
     parts = zip(problem.blocks, point.s, point.z, mu, strict=True)
     return vary(
         Point(
@@ -103,7 +105,9 @@ def _conditions(data: Data, point: Point, mu: Blocks) -> Point:
     )
 
 
-def _linear_solve(data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array, rhs: Point) -> Point:
+def _linear_solve(
+    data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array, rhs: Point
+) -> Point:
     problem = assemble(data)[0]
     system = newton_system(problem, units, point, mu, ok)[0]
     # A change that would make dependent equalities inconsistent is projected away.
@@ -143,7 +147,10 @@ _gate.defjvp(_gate_jvp, symbolic_zeros=True)
 
 
 def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero) or tangent.dtype == jax.dtypes.float0
+    return (
+        isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+        or tangent.dtype == jax.dtypes.float0
+    )
 
 
 def _zero_tangent(primal: jax.Array) -> Any:
@@ -152,7 +159,9 @@ def _zero_tangent(primal: jax.Array) -> Any:
 
 def _jvp(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
     """The tangent of `fn`, leaving alone the leaves whose tangents are known to be zero."""
-    leaves, structure = jax.tree.flatten(primal)
-    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not _is_zero(t)}
-    call = lambda changed: fn(structure.unflatten(changed.get(i, v) for i, v in enumerate(leaves)))
+    leaves, structure = jax.tree.leaves(primal), jax.tree.structure(primal)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
+    call = lambda changed: fn(
+        jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
+    )
     return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))[1]

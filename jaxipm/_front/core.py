@@ -54,7 +54,14 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
         certified=outcome.certified,
         status=status,
         steps=result.log.steps,
-        history=History(jax.vmap(data.layout.unravel)(rows.x), rows.t, rows.decrement, rows.value, rows.gap, rows.phase),
+        history=History(
+            jax.vmap(data.layout.unravel)(rows.x),
+            rows.t,
+            rows.decrement,
+            rows.value,
+            rows.gap,
+            rows.phase,
+        ),
         _cause=outcome.cause,
         _restart=jax.tree.map(lambda v: jnp.where(solved, finite(v), 0), outcome.restart),
     )

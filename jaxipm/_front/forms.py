@@ -55,7 +55,9 @@ def solve_qp(
     """
     q = _read_cost("q", q, G, A)
     form, barrier = _polyhedron(len(q), G, h, lb, ub)
-    return prepare_and_solve(form, q if P is None else Quadratic(P, q), barrier, A=A, b=b, **options)
+    return prepare_and_solve(
+        form, q if P is None else Quadratic(P, q), barrier, A=A, b=b, **options
+    )
 
 
 def solve_conic(

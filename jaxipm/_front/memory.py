@@ -12,12 +12,15 @@ _COPIES = 4
 def require_memory(variables: int, rows: int, equalities: int, dtype: Any) -> None:
     """`rows` counts the rows of the dense matrices in the barrier's terms."""
     entries = (variables + rows + equalities) * variables + equalities**2
-    needed, available = _COPIES * entries * jax.dtypes.canonicalize_dtype(dtype).itemsize, _available()
+    needed, available = (
+        _COPIES * entries * jax.dtypes.canonicalize_dtype(dtype).itemsize,
+        _available(),
+    )
     if available is not None and needed > available:
         raise ProblemTooLarge(
             f"The problem is too large for dense algebra: {variables:,} variables, {rows:,} "
             f"inequality rows and {equalities:,} equalities need about {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {available / 1e9:,.1f} GB. Use a sparse solver such as Clarabel."
+            f"memory, and there are {available / 1e9:,.1f} GB. Use a sparse solver instead."
         )
 
 

@@ -60,7 +60,9 @@ def prepare_and_solve(
     x0 = None if x0 is None else _read_tree("x0", x0)
     linear = _linear_part(objective)
     layout = _layout(x0, linear, barrier, A)
-    require_memory(layout.size, 0, np.shape(A)[0] if hasattr(A, "shape") and A.shape else 0, np.float32)
+    require_memory(
+        layout.size, 0, np.shape(A)[0] if hasattr(A, "shape") and A.shape else 0, np.float32
+    )
     A, b = read_rows(("A", "b"), A, b, layout.size)
     P = _read_P(objective.P, layout) if isinstance(objective, Quadratic) else None
     dtype = _working_dtype((x0, linear, P, A, b), barrier)
@@ -142,8 +144,10 @@ def _read_P(P: Any, layout: Layout) -> Any:
 
 
 def _working_dtype(inputs: PyTree, barrier: Barrier) -> np.dtype:
-    """The widest floating type among the data. Catalogue constants and Python numbers have no say."""
-    nodes = jax.tree.leaves(barrier._node, is_leaf=lambda node: isinstance(node, Term | Rows | Shift))
+    """The widest floating type in the data. Our constants and Python numbers have no say."""
+    nodes = jax.tree.leaves(
+        barrier._node, is_leaf=lambda node: isinstance(node, Term | Rows | Shift)
+    )
     maps = [node for node in nodes if isinstance(node, Rows | Shift)]
     own = [node.interior for node in nodes if isinstance(node, Term) and not node.acts_on_vector]
     for leaves in (jax.tree.leaves((inputs, maps)), jax.tree.leaves(own)):
@@ -157,10 +161,16 @@ def _working_dtype(inputs: PyTree, barrier: Barrier) -> np.dtype:
 def _cast(value: Any, dtype: np.dtype) -> Any:
     """Also drops weak types, which would otherwise compile apart."""
     value = as_array(value)
-    return value if value.dtype == dtype and not getattr(value, "weak_type", False) else value.astype(dtype)
+    return (
+        value
+        if value.dtype == dtype and not getattr(value, "weak_type", False)
+        else value.astype(dtype)
+    )
 
 
-def _objective(objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any) -> Objective:
+def _objective(
+    objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any
+) -> Objective:
     if not callable(objective):
         c = np.zeros(layout.size) if linear is None else ravel(linear)
         return Polynomial(_cast(c, dtype), None if P is None else _cast(P, dtype))
@@ -175,7 +185,10 @@ def _smoothing(smoothing: Any, dtype: Any) -> Any:
     if isinstance(smoothing, int | float) and smoothing == 0:
         return None
     smoothing = read_array("smoothing", smoothing, ndim=0)
-    require((smoothing >= 0) & (smoothing < np.inf), f"smoothing must be finite and at least 0, but is {smoothing}.")
+    require(
+        (smoothing >= 0) & (smoothing < np.inf),
+        f"smoothing must be finite and at least 0, but is {smoothing}.",
+    )
     return _cast(smoothing, dtype)
 
 
@@ -197,7 +210,9 @@ def _settings(tol: Any, max_steps: Any, history: int, verbose: bool, dtype: np.d
         if not is_traced(max_steps):
             max_steps = min(read_size("max_steps", max_steps, least=0), np.iinfo(np.int32).max)
         max_steps = _cast(max_steps, np.dtype(np.int32))
-    return Settings(_cast(tol, dtype), max_steps, None, read_size("history", history, 0), bool(verbose))
+    return Settings(
+        _cast(tol, dtype), max_steps, None, read_size("history", history, 0), bool(verbose)
+    )
 
 
 def _restart(warm_start: Solution | None, data: Data) -> Any:

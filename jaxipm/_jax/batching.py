@@ -27,7 +27,15 @@ _SMALLEST_CHUNK = 4
 # blocks a thread of that pool meanwhile. As many such calls at once as there are cores deadlock.
 _LAPACK_LIMIT = 200_000
 # Operations per n³, or per n² and right-hand side, no fewer than jaxlib counts.
-_LAPACK_COSTS = {"cholesky": 1 / 3, "triangular_solve": 1, "lu": 1, "geqrf": 2, "qr": 2, "eigh": 10, "svd": 20}
+_LAPACK_COSTS = {
+    "cholesky": 1 / 3,
+    "triangular_solve": 1,
+    "lu": 1,
+    "geqrf": 2,
+    "qr": 2,
+    "eigh": 10,
+    "svd": 20,
+}
 
 
 def members(fn: Callable, *args: Any) -> Any:
@@ -41,7 +49,7 @@ def members(fn: Callable, *args: Any) -> Any:
     # Only a stack that is large enough to matter is traced a second time.
     large = jax.default_backend() == "cpu" and count * entries**3 > _LAPACK_LIMIT
     if large and (safe := _safe_batch(jax.make_jaxpr(fn)(*first()).jaxpr)) < count:
-        member = lambda own, _: fn(*jax.tree.structure(args).unflatten(own))
+        member = lambda own, _: fn(*jax.tree.unflatten(jax.tree.structure(args), own))
         return _map_chunks(member, safe, leaves, [])
     return jax.vmap(fn)(*args)
 
@@ -64,11 +72,14 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
     def rule(size: int, is_mapped: list, *args: Any) -> tuple:
         leaves, structure = jax.tree.flatten(args)
         flags = jax.tree.leaves(is_mapped)
-        mapped, shared = ([v for v, f in zip(leaves, flags, strict=True) if f == wanted] for wanted in (True, False))
+        mapped, shared = (
+            [v for v, f in zip(leaves, flags, strict=True) if f == wanted]
+            for wanted in (True, False)
+        )
 
         def member(mapped: list, shared: list) -> Any:
             sources = {True: iter(mapped), False: iter(shared)}
-            return fn(*structure.unflatten(next(sources[bool(flag)]) for flag in flags))
+            return fn(*jax.tree.unflatten(structure, [next(sources[bool(flag)]) for flag in flags]))
 
         whole = jax.vmap(member, (0, None))
 
@@ -145,7 +156,7 @@ def _unchecked(fn: Callable, mesh: Any, in_specs: Any, out_specs: Any) -> Callab
 
 
 def _free_axes(mesh: Any) -> int:
-    """How many axes a shard_map may take: an enclosing vmap holds the explicit ones it maps over."""
+    """How many axes a shard_map may take: a vmap holds the explicit ones that it maps over."""
     count = lambda: jnp.zeros(len(manual_axes()))
     return jax.eval_shape(_unchecked(count, mesh, (), PartitionSpec())).size
 

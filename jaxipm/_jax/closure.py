@@ -108,7 +108,12 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
     leaves, structure = jax.tree.flatten(fn)
     data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else _hashable(leaf) for leaf in leaves)
-    context = (layout, np.dtype(dtype), jax.sharding.get_abstract_mesh(), jax.dtypes.canonicalize_dtype(float))
+    context = (
+        layout,
+        np.dtype(dtype),
+        jax.sharding.get_abstract_mesh(),
+        jax.dtypes.canonicalize_dtype(float),
+    )
     key = (structure, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context)
 
     before = snapshot(_functions(fn))
@@ -119,7 +124,9 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
 
     def call(data: list[Any], x: Any) -> Any:
         remaining = iter(data)
-        return structure.unflatten(next(remaining) if _is_data(v) else v for v in leaves)(x)
+        return jax.tree.unflatten(
+            structure, [next(remaining) if _is_data(v) else v for v in leaves]
+        )(x)
 
     code, constants = _compile(call, data, layout, dtype, name)
     if not is_traced(constants):
@@ -169,8 +176,8 @@ def _compile(
         for kind, advice in _ADVICE.items():
             if isinstance(error, kind):
                 raise TypeError(f"{name} {advice}.") from error
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{name} fails on a variable of shape {layout}: {error}") from error
+        raised = TypeError if isinstance(error, TypeError) else ValueError
+        raise raised(f"{name} fails on a variable of shape {layout}: {error}") from error
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Code(closed.jaxpr, outputs[0]), constants
 

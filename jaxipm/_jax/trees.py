@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
@@ -30,8 +31,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def as_pytree(fn: Callable) -> Callable:
     """A plain function becomes a pytree without leaves; a callable pytree keeps its leaves."""
-    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(fn))
-    return jax.tree_util.Partial(fn) if is_leaf and structure.num_leaves == 1 else fn
+    return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -60,7 +60,9 @@ def largest(tree: PyTree) -> Any:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
     if not leaves:
         return 0.0
-    result = functools.reduce(jax.lax.max, [_reduce(jax.lax.max, jax.lax.abs(leaf)) for leaf in leaves])
+    result = functools.reduce(
+        jax.lax.max, [_reduce(jax.lax.max, jax.lax.abs(leaf)) for leaf in leaves]
+    )
     return jax.lax.select(jax.lax.is_finite(result), result, jax.lax.full_like(result, np.inf))
 
 
@@ -76,11 +78,14 @@ def _reduce(combine: Callable, array: jax.Array) -> jax.Array:
 
 
 def any_true(tree: PyTree) -> Any:
-    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(tree)), np.False_)
+    flags: list[Any] = [jnp.any(leaf) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.or_, flags, np.False_)
 
 
 def all_finite(tree: PyTree) -> jax.Array:
-    floating = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    floating = [
+        leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    ]
     return jnp.logical_not(any_true([~jnp.isfinite(leaf) for leaf in floating if np.size(leaf)]))
 
 

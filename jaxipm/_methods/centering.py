@@ -51,16 +51,25 @@ def center(
     The residuals go to zero, or stay at those of `kept`: a problem with no interior has no central
     path, but the one that an iterate solves exactly always has.
     """
-    return iterate(functools.partial(_step, problem, units, targets, precision, kept), start, log, settings)
+    return iterate(
+        functools.partial(_step, problem, units, targets, precision, kept), start, log, settings
+    )
 
 
 def newton_system(
     problem: Problem, units: Units, point: Point, mu: Blocks, active: Any
 ) -> tuple[NewtonSystem, list[Taylor | None]]:
-    taylors = [None if b.symmetric else Taylor.of(b, s) for b, s in zip(problem.blocks, point.s, strict=True)]
+    taylors = [
+        None if b.symmetric else Taylor.of(b, s)
+        for b, s in zip(problem.blocks, point.s, strict=True)
+    ]
     scalings = tuple(
-        NesterovTodd.of(block, s, z) if taylor is None else Hessian(m[:, None, None] * taylor.hessian)
-        for block, s, z, m, taylor in zip(problem.blocks, point.s, point.z, mu, taylors, strict=True)
+        NesterovTodd.of(block, s, z)
+        if taylor is None
+        else Hessian(m[:, None, None] * taylor.hessian)
+        for block, s, z, m, taylor in zip(
+            problem.blocks, point.s, point.z, mu, taylors, strict=True
+        )
     )
     least = functools.reduce(jnp.minimum, map(jnp.min, mu), units.cost * (1 if mu else problem.eps))
     P = problem.objective.hessian(point.x)
@@ -81,7 +90,11 @@ def _step(
     system, taylors = newton_system(problem, units, point, mu, active)
     residuals = residuals_at(problem, units, point)
     linear = (residuals.x, residuals.y, residuals.z)
-    x, y, z = add_scaled(jax.tree.map(jnp.negative, linear), 1, (kept.x, kept.y, kept.z)) if kept else jax.tree.map(jnp.negative, linear)
+    x, y, z = (
+        add_scaled(jax.tree.map(jnp.negative, linear), 1, (kept.x, kept.y, kept.z))
+        if kept
+        else jax.tree.map(jnp.negative, linear)
+    )
     s = []
     for i, (scaling, taylor) in enumerate(zip(system.scalings, taylors, strict=True)):
         if isinstance(scaling, NesterovTodd):
@@ -90,7 +103,9 @@ def _step(
             s.append((aims[i] / mu[i] - 2)[:, None] * point.z[i] - mu[i][:, None] * taylor.gradient)
     step = system.solve(Point(x, y, tuple(s), z), units)
 
-    length, decrement = _line_search(system, point, step, mu, taylors, residuals.gradient, units, active)
+    length, decrement = _line_search(
+        system, point, step, mu, taylors, residuals.gradient, units, active
+    )
     moved = add_scaled(point, length, step)
     ok = (length > 0) & all_finite(moved)
     arrived = ~any_true(jax.tree.map(jnp.less, mu, targets))
@@ -100,7 +115,9 @@ def _step(
         (arrived & (length == 1) & ((decrement <= precision) | floored), Cause.OPTIMAL),
         (largest(moved.x / units.x) > 1 / problem.eps, Cause.NO_CENTER),
     )
-    reached = jax.tree.map(lambda mu, aim: jnp.where(length == 1, aim, mu + length * (aim - mu)), mu, aims)
+    reached = jax.tree.map(
+        lambda mu, aim: jnp.where(length == 1, aim, mu + length * (aim - mu)), mu, aims
+    )
     moved = select(ok, moved, point)
     t = 1 / jnp.asarray(largest(aims), problem.dtype)
     value, gap = problem.objective(moved.x), jnp.full_like(t, jnp.inf)
@@ -138,10 +155,14 @@ def _line_search(
                 ds = length * step.s[i]
                 excess = block.value(point.s[i] + ds) - taylor.value - pairing(taylor.gradient, ds)
                 short = length**2 * squares[i] < 0.25
-                ok &= jnp.all(jnp.isfinite(excess) & (short | (excess <= (1 - ARMIJO) * length * squares[i])))
+                ok &= jnp.all(
+                    jnp.isfinite(excess) & (short | (excess <= (1 - ARMIJO) * length * squares[i]))
+                )
                 ok &= stays_inside(block, point.s[i], ds, ok)
         if isinstance(problem.objective, Smooth):
-            error, model = problem.objective.model_error(point.x, length * step.x, gradient, system.P)
+            error, model = problem.objective.model_error(
+                point.x, length * step.x, gradient, system.P
+            )
             ok &= error <= model / 2 + _QUADRATIC * scale
         return ok
 

@@ -19,7 +19,7 @@ from jaxipm._problem.status import Cause, is_cause
 @pytree
 class Settings:
     tol: jax.Array
-    max_steps: jax.Array | None
+    max_steps: Any  # None until a method sets its default
     # If positive, a method stops near the central point of this μ, with the cause RUNNING.
     smoothing: jax.Array | None
     history: int = static(default=0)

@@ -40,8 +40,14 @@ def choose_start(problem: Problem, given: jax.Array | None, known: jax.Array) ->
 def find_origin(problem: Problem, x: jax.Array) -> Origin:
     value, gradient = problem.objective.expand(x)
     hessian = problem.objective.hessian(x)
-    s, at_x = zip(*(_inner_slack(problem, b, x) for b in problem.blocks), strict=True) if problem.blocks else ((), ())
-    taylors = [None if b.symmetric else Taylor.of(b, v) for b, v in zip(problem.blocks, s, strict=True)]
+    s, at_x = (
+        zip(*(_inner_slack(problem, b, x) for b in problem.blocks), strict=True)
+        if problem.blocks
+        else ((), ())
+    )
+    taylors = [
+        None if b.symmetric else Taylor.of(b, v) for b, v in zip(problem.blocks, s, strict=True)
+    ]
     widths = tuple(
         None if block.conic or taylor is None else _width(v, taylor)
         for block, v, taylor in zip(problem.blocks, s, taylors, strict=True)
@@ -62,12 +68,17 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
     fixed = (problem.A, problem.b, [(block.operator, block.h) for block in problem.blocks])
     polynomial = problem.objective if isinstance(problem.objective, Polynomial) else None
     formulas = [block.atom for block in problem.blocks]
-    options = [block.weight if block.linear else (block.weight, block.nu) for block in problem.blocks]
+    options = [
+        block.weight if block.linear else (block.weight, block.nu) for block in problem.blocks
+    ]
     cause = first_cause(
         (~all_finite((fixed, polynomial)), Cause.INVALID_DATA),
         (~all_finite(taylors) & ~all_finite(formulas), Cause.INVALID_DATA),
         (~all_finite((x, taylors)), Cause.BAD_START),
-        (~all_finite((value, gradient, hessian)) & ~all_finite(problem.objective), Cause.INVALID_DATA),
+        (
+            ~all_finite((value, gradient, hessian)) & ~all_finite(problem.objective),
+            Cause.INVALID_DATA,
+        ),
         (~all_finite((value, gradient, hessian)), Cause.OBJECTIVE_DOMAIN),
         (any_true([~(v >= 1) for v in jax.tree.leaves(options)]), Cause.BAD_OPTION),
         (~is_convex(hessian, units), Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P),

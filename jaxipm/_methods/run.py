@@ -45,7 +45,9 @@ def run(data: Data, plan: Plan) -> Result:
     problem, affine = assemble(data)
     settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
     origin = find_origin(problem, choose_start(problem, plan.given, plan.known))
-    bad_smoothing = data.smoothing is not None and ~((data.smoothing >= 0) & jnp.isfinite(data.smoothing))
+    bad_smoothing = data.smoothing is not None and ~(
+        (data.smoothing >= 0) & jnp.isfinite(data.smoothing)
+    )
     cause = first_cause(
         (~affine, Cause.NOT_AFFINE),
         (_is_asymmetric(data), Cause.ASYMMETRIC_P),
@@ -54,17 +56,23 @@ def run(data: Data, plan: Plan) -> Result:
     )
     origin = dataclasses.replace(origin, cause=cause)
 
-    outcome, log = plan.method._run(problem, origin, settings, Log.empty(problem, settings), plan.restart)
+    outcome, log = plan.method._run(
+        problem, origin, settings, Log.empty(problem, settings), plan.restart
+    )
     if data.smoothing is not None:
         outcome, log = _smoothed(problem, origin, settings, outcome, log)
     if isinstance(problem.objective, Smooth):
         concave = ~is_convex(problem.objective.hessian(outcome.point.x), origin.units)
-        concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(outcome.cause, Cause.INFEASIBLE, Cause.UNBOUNDED)
+        concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(
+            outcome.cause, Cause.INFEASIBLE, Cause.UNBOUNDED
+        )
         cause = first_cause((concave, Cause.NONCONVEX_OBJECTIVE), otherwise=outcome.cause)
         outcome = dataclasses.replace(outcome, cause=cause)
     if settings.history:
         # Some phases work with another objective.
-        values = jnp.where(jnp.isnan(log.history.phase), jnp.nan, jax.vmap(problem.objective)(log.history.x))
+        values = jnp.where(
+            jnp.isnan(log.history.phase), jnp.nan, jax.vmap(problem.objective)(log.history.x)
+        )
         log = Log(log.steps, dataclasses.replace(log.history, value=values))
     return Result(outcome, log, origin.x, origin.units)
 
@@ -80,14 +88,16 @@ def _is_asymmetric(data: Data) -> Any:
 def _smoothed(
     problem: Problem, origin: Origin, settings: Settings, outcome: Outcome, log: Log
 ) -> tuple[Outcome, Log]:
-    """The central point of μ = `settings.smoothing`. A traced μ may be 0, and then nothing is done."""
+    """The central point of μ = `settings.smoothing`. A traced μ of 0 changes nothing."""
     mu: Any = settings.smoothing
     wanted = (mu > 0) & is_cause(outcome.cause, Cause.RUNNING, Cause.OPTIMAL, Cause.INACCURATE)
     each = lambda value: tuple(jnp.full(block.shape[0], value) for block in problem.blocks)
     cause = first_cause((wanted, Cause.RUNNING), otherwise=Cause.OPTIMAL)
     start = Centering(cause, outcome.point, each(outcome.mu), jnp.full_like(outcome.mu, jnp.inf))
     limit = settings.with_default_steps(log.steps + DEFAULT_STEPS)
-    centered, log = center(problem, origin.units, start, each(mu), problem.eps**0.5, None, limit, log)
+    centered, log = center(
+        problem, origin.units, start, each(mu), problem.eps**0.5, None, limit, log
+    )
 
     error = residuals_at(problem, origin.units, centered.point).error
     out_of_steps = Cause.NO_INTERIOR if settings.max_steps is None else Cause.MAX_STEPS
@@ -96,5 +106,7 @@ def _smoothed(
         (is_cause(centered.cause, Cause.OPTIMAL) & (error > settings.tol), Cause.INACCURATE),
         otherwise=centered.cause,
     )
-    smoothed = dataclasses.replace(outcome, cause=cause, point=centered.point, gap=mu * outcome.nu, mu=mu)
+    smoothed = dataclasses.replace(
+        outcome, cause=cause, point=centered.point, gap=mu * outcome.nu, mu=mu
+    )
     return select(wanted, smoothed, outcome), log

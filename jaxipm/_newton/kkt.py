@@ -86,7 +86,9 @@ def factor_saddle(
     factor = attempt(whole := M + formed, None, lift)
     good = factor.ok
     if root is not None:
-        good &= jnp.all(diagonal_of(factor.primal.lower) ** 2 > eps**_CANCELLED * diagonal_of(whole))
+        good &= jnp.all(
+            diagonal_of(factor.primal.lower) ** 2 > eps**_CANCELLED * diagonal_of(whole)
+        )
 
     def retry(state: tuple) -> tuple:
         factor = attempt(M, root, lift := state[1] * _LIFT_GROWTH)

@@ -1,6 +1,5 @@
 """The dense kernels. Symmetric matrices are read, and in part formed, by their upper triangles."""
 
-
 import jax
 import jax.numpy as jnp
 

@@ -18,9 +18,10 @@ from jaxipm._problem.problem import Block
 _LIFT = 8
 
 
-
 def factor_hessian(hessian: jax.Array) -> Cholesky:
-    return Cholesky.of_semidefinite(hessian, _LIFT * len(hessian) ** 0.5 * float(jnp.finfo(hessian.dtype).eps))
+    return Cholesky.of_semidefinite(
+        hessian, _LIFT * len(hessian) ** 0.5 * float(jnp.finfo(hessian.dtype).eps)
+    )
 
 
 def pairing(u: jax.Array, v: jax.Array) -> jax.Array:
@@ -69,7 +70,9 @@ class NesterovTodd:
 
     def spectrum(self, scaled: jax.Array) -> jax.Array:
         """The eigenvalues of a scaled vector, relative to the scaled point."""
-        return members(lambda frame, v: self.cone.eigenvalues(frame.relative(v)), self.frame, scaled)
+        return members(
+            lambda frame, v: self.cone.eigenvalues(frame.relative(v)), self.frame, scaled
+        )
 
     def shrinkage(self, ds: jax.Array, dz: jax.Array) -> jax.Array:
         """The largest fraction of the way to the boundary that either step goes."""
@@ -125,12 +128,16 @@ class Taylor:
                 first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))
                 return first, column
 
-            first, hessian = jax.vmap(along, out_axes=(None, 0))(vary(jnp.eye(len(s), dtype=s.dtype)))
-            return cls(*first, hessian)
+            first, hessian = jax.vmap(along, out_axes=(None, 0))(
+                vary(jnp.eye(len(s), dtype=s.dtype))
+            )
+            return cls(first[0], first[1], hessian)
 
         return block.each(expand, s)
 
     def dilated(self, block: Block, factor: jax.Array) -> "Taylor":
         """For a cone's barrier, the expansion at `factor` times the slack."""
         value = self.value - jnp.log(factor) * block.nu  # type: ignore[operator]
-        return Taylor(value, self.gradient / factor[:, None], self.hessian / factor[:, None, None] ** 2)
+        return Taylor(
+            value, self.gradient / factor[:, None], self.hessian / factor[:, None, None] ** 2
+        )

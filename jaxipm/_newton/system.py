@@ -1,6 +1,6 @@
 """The Newton system, factored once and solved many times:
 
-    P dx + Aᵀdy + Gᵀdz = r.x        A dx = r.y        G dx + ds = r.z        dz + H ds = r.s
+P dx + Aᵀdy + Gᵀdz = r.x        A dx = r.y        G dx + ds = r.z        dz + H ds = r.s
 """
 
 from collections.abc import Callable
@@ -72,7 +72,7 @@ def factor_newton(
     mu: Any,
     active: Any = True,
 ) -> NewtonSystem:
-    """`mu` is the multiple of the barrier that `scalings` stand for; None if there is no objective."""
+    """`mu` is the multiple of the barrier that `scalings` stand for; None on a path method."""
     M = jnp.zeros((problem.size, problem.size), problem.dtype) if P is None else P
     roots = []
     for block, scaling in zip(problem.blocks, scalings, strict=True):
@@ -95,7 +95,9 @@ def factor_newton(
             shifts[0] + noise * units.cost / x_extent / units.x / units.x,
             noise * x_extent / y_extent * units.b * units.b,
         )
-    return NewtonSystem(problem, P, scalings, factor_saddle(M, root, problem.A, floor, shifts, active))
+    return NewtonSystem(
+        problem, P, scalings, factor_saddle(M, root, problem.A, floor, shifts, active)
+    )
 
 
 def refine(

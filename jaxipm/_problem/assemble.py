@@ -38,7 +38,9 @@ class Data:
     def working_bytes(self) -> int:
         """About how much memory a step goes through: each matrix, scaled and factored."""
         size = self.layout.size
-        captured = sum(np.size(leaf) for leaf in jax.tree.leaves([s.atom for s in self.terms.stacks]))
+        captured = sum(
+            np.size(leaf) for leaf in jax.tree.leaves([s.atom for s in self.terms.stacks])
+        )
         entries = 2 * (self.terms.dense_rows + np.size(self.b) + 2 * size) * size + 2 * captured
         return entries * np.dtype(self.dtype).itemsize
 
@@ -93,7 +95,10 @@ def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine]
             sources.append(_shifted(entry.fn, G, h))
             continue
         if isinstance(entry.fn, Rows):
-            transposed, offset = jnp.asarray(entry.fn.G, h.dtype).T, jnp.asarray(entry.fn.h, h.dtype)
+            transposed, offset = (
+                jnp.asarray(entry.fn.G, h.dtype).T,
+                jnp.asarray(entry.fn.h, h.dtype),
+            )
         else:
             transposed, offset, holds = matrix_form(entry.fn, len(h), h.dtype)
             affine &= holds

@@ -72,7 +72,7 @@ class Smooth:
         return Smooth(self.fn, wanted)
 
     def model_error(self, x: jax.Array, dx: jax.Array, gradient: jax.Array, P: Any) -> tuple:
-        """How far, beyond rounding, the curvature over a step is from dxᵀP dx; and that curvature."""
+        """How far, beyond rounding, the curvature over a step is from dxᵀP dx; and dxᵀP dx."""
         value, new_gradient = self.expand(x + dx)
         curvature = dx @ (P @ dx)
         sizes = jnp.abs(new_gradient) + jnp.abs(gradient) + jnp.abs(jnp.diagonal(P) * x)

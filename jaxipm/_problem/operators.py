@@ -72,7 +72,9 @@ class Selection:
         return dataclasses.replace(self, factors=self.factors * factors)
 
     def transposed(self) -> jax.Array:
-        return jnp.where(np.arange(self.columns)[:, None] == np.array([self.index]), self.factors[None], 0)
+        return jnp.where(
+            np.arange(self.columns)[:, None] == np.array([self.index]), self.factors[None], 0
+        )
 
     def widened(self) -> "Selection":
         """With one more variable, which no row reads."""
@@ -133,4 +135,6 @@ def concatenate(operators: Sequence[Operator]) -> Operator:
     if len(selections) < len(operators):
         return Dense(jnp.concatenate([op.transposed() for op in operators], axis=1))
     index = tuple(i for op in selections for i in op.index)
-    return Selection(jnp.concatenate([op.factors for op in selections]), index, selections[0].columns)
+    return Selection(
+        jnp.concatenate([op.factors for op in selections]), index, selections[0].columns
+    )

@@ -86,7 +86,7 @@ def value_scale(units: Units, value: jax.Array) -> jax.Array:
 
 
 def attainable_scale(units: Units, point: Point, value: jax.Array) -> jax.Array:
-    """What the gap must be relative to. It is more only if rounding in sᵀz puts that out of reach."""
+    """What the gap must be relative to. It is more only if rounding in sᵀz demands it."""
     terms = total([jnp.abs(s * z) for s, z in zip(point.s, point.z, strict=True)])
     share = min(1, _RESOLUTION * float(jnp.finfo(value.dtype).eps) ** 0.5)
     return jnp.maximum(value_scale(units, value), share * terms)

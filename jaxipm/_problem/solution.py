@@ -77,15 +77,21 @@ class Solution:
         return "\n".join(describe(cause) for cause in causes)
 
     def __repr__(self) -> str:
-        if is_traced(self.status) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if is_traced(self.status) or not isinstance(
+            self.status, jax.Array | np.ndarray | np.generic
+        ):
             return f"Solution(status={self.status}, value={self.value}, x={self.x})"
         if self.status.ndim:
             codes, counts = np.unique(self.status, return_counts=True)
-            tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            tally = ", ".join(
+                f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
+            )
             return f"Solution(batch of shape {self.status.shape}: {tally})"
         if is_traced(self):
             return f"Solution({Status(int(self.status)).name}, being differentiated)"
-        x = np.array2string(np.asarray(ravel(self.x)), precision=6, threshold=8, suppress_small=True)
+        x = np.array2string(
+            np.asarray(ravel(self.x)), precision=6, threshold=8, suppress_small=True
+        )
         basis = "certified" if self.certified else "estimated"
         summary = (
             f"Solution({Status(int(self.status)).name}, value={float(self.value):.8g}, "

@@ -93,8 +93,8 @@ class _Walk:
                     self.visit(part, reads, layout, weight)
             case Product():
                 for factor, own in zip(node.factors, node.ranges(len(span)), strict=True):
-                    part = (source, span[own.start : own.stop])
-                    self.visit(factor, part, Layout.vector(len(own)), weight)
+                    piece = (source, span[own.start : own.stop])
+                    self.visit(factor, piece, Layout.vector(len(own)), weight)
             case Preimage():
                 fn, output = self.trace_map(node.map, layout)
                 self.maps.append(Map(fn, reads))

@@ -63,7 +63,9 @@ def find_units(
             member = jnp.where(width > 0, member * width, largest(columns) * length)
         slacks.append(member)
     cost = jnp.maximum(slope * length, bend * length**2)
-    return Units(columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), jnp.where(cost > 0, cost, 1))
+    return Units(
+        columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), jnp.where(cost > 0, cost, 1)
+    )
 
 
 def _magnitudes(block: Block, width: jax.Array | None) -> jax.Array | None:

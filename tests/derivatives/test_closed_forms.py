@@ -71,7 +71,14 @@ def test_in_float32(name):
 def test_the_envelope_theorem_and_the_multipliers():
     rng = np.random.default_rng(0)
     M, G, A = rng.normal(size=(4, 4)), rng.normal(size=(6, 4)), rng.normal(size=(1, 4))
-    data = (M @ M.T + np.eye(4), 5 * rng.normal(size=4), G, np.r_[np.ones(5), np.inf], A, np.ones(1))
+    data = (
+        M @ M.T + np.eye(4),
+        5 * rng.normal(size=4),
+        G,
+        np.r_[np.ones(5), np.inf],
+        A,
+        np.ones(1),
+    )
     outputs = lambda *data: (lambda s: (s.value, s.x, s.y, s.z))(jaxipm.solve_qp(*data))
     (_, x, y, z), pull = jax.vjp(outputs, *data)
     assert z.max() > 0.1
@@ -80,13 +87,17 @@ def test_the_envelope_theorem_and_the_multipliers():
         np.testing.assert_allclose(found, true, atol=1e-6)
 
     change = [np.eye(4), *(rng.normal(size=v.shape) for v in data[1:])]
-    moved = [outputs(*(v + e * d for v, d in zip(data, change, strict=True))) for e in (1e-4, -1e-4)]
+    moved = [
+        outputs(*(v + e * d for v, d in zip(data, change, strict=True))) for e in (1e-4, -1e-4)
+    ]
     for found, up, down in zip(jax.jvp(outputs, data, tuple(change))[1], *moved, strict=True):
         np.testing.assert_allclose(found, (up - down) / 2e-4, atol=1e-4)
 
 
 def by_objective(weight):
-    return jaxipm.solve(lambda x: -x[0] - weight * jnp.log(1 - x[0] ** 2), barriers.box([-1.0], [1.0])).x[0]
+    return jaxipm.solve(
+        lambda x: -x[0] - weight * jnp.log(1 - x[0] ** 2), barriers.box([-1.0], [1.0])
+    ).x[0]
 
 
 def by_cones(weight):
@@ -105,7 +116,11 @@ def test_a_logarithmic_reward(maximiser):
 
 def test_smoothing_gives_a_linear_program_a_gradient():
     best = lambda c, mu: jaxipm.solve_lp(-c, A=np.ones((1, 3)), b=[1], lb=0, smoothing=mu).x
-    c, value, jacobians = np.array([0.1, 0.2, -0.1]), jax.jit(best), jax.jit(jax.jacrev(best, (0, 1)))
+    c, value, jacobians = (
+        np.array([0.1, 0.2, -0.1]),
+        jax.jit(best),
+        jax.jit(jax.jacrev(best, (0, 1))),
+    )
     np.testing.assert_allclose(value(c, 0.0), [0, 1, 0], atol=1e-7)
     np.testing.assert_allclose(jacobians(c, 0.0)[0], 0, atol=1e-6)
     for mu in (1e-3, 0.05, 100.0):
@@ -113,7 +128,9 @@ def test_smoothing_gives_a_linear_program_a_gradient():
         assert np.ptp(c + mu / x) < 1e-12 * max(1, mu) and np.abs(by_c).max() > 1e-4
         differences = [(value(c + e, mu) - value(c - e, mu)) / 2e-6 for e in 1e-6 * np.eye(3)]
         np.testing.assert_allclose(by_c, np.transpose(differences), atol=1e-7)
-        np.testing.assert_allclose(by_mu, (value(c, mu + 1e-6) - value(c, mu - 1e-6)) / 2e-6, atol=1e-6)
+        np.testing.assert_allclose(
+            by_mu, (value(c, mu + 1e-6) - value(c, mu - 1e-6)) / 2e-6, atol=1e-6
+        )
 
 
 def test_the_central_path_of_a_plain_function():

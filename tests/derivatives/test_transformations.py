@@ -48,7 +48,9 @@ def test_failed_members_touch_neither_neighbours_nor_shared_parameters():
 def test_grad_of_jit_with_a_captured_integer():
     @jax.jit
     def value(radii, i):
-        return jaxipm.solve([3.0, 4.0], lambda x: -jnp.log(radii[i] ** 2 - x @ x), np.zeros(2)).value
+        return jaxipm.solve(
+            [3.0, 4.0], lambda x: -jnp.log(radii[i] ** 2 - x @ x), np.zeros(2)
+        ).value
 
     np.testing.assert_allclose(jax.grad(value)(jnp.array([1.0, 2.0]), 1), [0, -5], atol=1e-6)
 
@@ -56,6 +58,9 @@ def test_grad_of_jit_with_a_captured_integer():
 def test_memory_for_the_gradient_does_not_grow_with_the_steps():
     def saved(max_steps):
         f = lambda v: jaxipm.solve_qp(np.eye(2), v, lb=0, max_steps=max_steps).x
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda v: jax.vjp(f, v)[1], np.ones(2))))
+        return sum(
+            leaf.size
+            for leaf in jax.tree.leaves(jax.eval_shape(lambda v: jax.vjp(f, v)[1], np.ones(2)))
+        )
 
     assert saved(10) == saved(10_000) < 200

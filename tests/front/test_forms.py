@@ -9,17 +9,32 @@ import jaxipm
 from jaxipm import Status, barriers
 
 inf = np.inf
-BOUNDED = {"P": [[8, 2], [2, 10]], "q": [1.5, -2], "G": [[-1, 2], [-2, -1]], "h": [6, -2], "lb": [0, 0]}
+BOUNDED = {
+    "P": [[8, 2], [2, 10]],
+    "q": [1.5, -2],
+    "G": [[-1, 2], [-2, -1]],
+    "h": [6, -2],
+    "lb": [0, 0],
+}
 CASES = {
     "infinite bound": ({**BOUNDED, "ub": [20, inf]}, [0.7625, 0.475]),
     "infinite h": ({**BOUNDED, "h": [inf, -2], "ub": [inf, inf]}, [0.7625, 0.475]),
-    "huge bounds": ({**BOUNDED, "h": [1e20, -2], "lb": [-1e30, -1e9], "ub": [1e300, 1e15]}, [0.7625, 0.475]),
+    "huge bounds": (
+        {**BOUNDED, "h": [1e20, -2], "lb": [-1e30, -1e9], "ub": [1e300, 1e15]},
+        [0.7625, 0.475],
+    ),
     "fixed variable": ({**BOUNDED, "lb": [1, 0], "ub": [1, inf]}, [1, 0]),
-    "repeated rows": ({**BOUNDED, "G": [[-2, -1], [-2, -1]], "h": [-2, -2], "ub": [9, 9]}, [0.7625, 0.475]),
+    "repeated rows": (
+        {**BOUNDED, "G": [[-2, -1], [-2, -1]], "h": [-2, -2], "ub": [9, 9]},
+        [0.7625, 0.475],
+    ),
     "zero P": ({**BOUNDED, "P": np.zeros((2, 2)), "ub": [20, inf]}, [0, 3]),
     "singular P": ({**BOUNDED, "P": [[0, 0], [0, 1]], "ub": [20, inf]}, [0, 2.0]),
     "no constraints": ({"P": [[5]], "q": [-5]}, [1]),
-    "empty blocks": ({"P": [[5]], "q": [-5], "G": np.zeros((0, 1)), "h": [], "A": [], "b": []}, [1]),
+    "empty blocks": (
+        {"P": [[5]], "q": [-5], "G": np.zeros((0, 1)), "h": [], "A": [], "b": []},
+        [1],
+    ),
     "zero rows": ({"P": [[1]], "q": [1], "G": [[0]], "h": [0], "A": [[0]], "b": [0]}, [-1]),
     "zero q": ({"P": [[4, 1], [1, 2]], "q": [0, 0], "A": [[1, 1]], "b": [1]}, [0.25, 0.75]),
 }
@@ -33,7 +48,9 @@ def test_ordinary_qps(name):
     for s in (jaxipm.solve_qp(**data), traced_qp(arrays)):
         assert s.success
         # Where a constraint is weakly active, x is only as good as the root of the gap.
-        np.testing.assert_allclose(s.x, answer, atol=2e-4 if name in ("fixed variable", "singular P") else 1e-7)
+        np.testing.assert_allclose(
+            s.x, answer, atol=2e-4 if name in ("fixed variable", "singular P") else 1e-7
+        )
         force = arrays["P"] @ s.x + arrays["q"]
         force += s.z @ arrays.get("G", np.zeros(0)).reshape(-1, len(s.x))
         force += s.y @ arrays.get("A", np.zeros(0)).reshape(-1, len(s.x))
@@ -70,7 +87,9 @@ def test_a_zero_objective_finds_a_feasible_point():
     ],
 )
 def test_bad_data_gets_a_status(change, status, words):
-    s = traced_qp({key: np.array(v, float) for key, v in {**BOUNDED, "ub": [9, 9], **change}.items()})
+    s = traced_qp(
+        {key: np.array(v, float) for key, v in {**BOUNDED, "ub": [9, 9], **change}.items()}
+    )
     assert s.status == status and words in s.message
     assert np.isfinite(np.r_[s.x, s.y, s.z, s.z_lb]).all() and not np.isnan([s.value, s.gap]).any()
 
@@ -120,6 +139,10 @@ def test_neither_bounds_nor_a_psd_term_make_a_large_matrix():
 def test_many_cones_make_no_more_code_than_few():
     def equations(count):
         G, h, cones = np.ones((3 * count, 2)), np.ones(3 * count), [barriers.exponential()] * count
-        return len(str(jax.make_jaxpr(lambda c: jaxipm.solve_conic(c, G, h, cones))(np.ones(2))).split(" = "))
+        return len(
+            str(jax.make_jaxpr(lambda c: jaxipm.solve_conic(c, G, h, cones))(np.ones(2))).split(
+                " = "
+            )
+        )
 
     assert equations(300) < 1.2 * equations(3)

@@ -27,7 +27,7 @@ def public_surface():
                 signature = inspect.signature(value)
                 bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
                 bare = [p for p in bare if not p.name.startswith("_")]
-                yield f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
+                yield f"{name}{inspect.Signature(bare)}"
 
 
 def test_names_and_signatures_are_pinned():
@@ -52,14 +52,18 @@ def test_no_private_jax_imports():
     assert [p for p in (ROOT / "jaxipm").rglob("*.py") if "jax._src" in p.read_text()] == []
 
 
-@pytest.mark.parametrize("name", [n for n in jaxipm.__all__ if ">>>" in (getattr(jaxipm, n).__doc__ or "")])
+@pytest.mark.parametrize(
+    "name", [n for n in jaxipm.__all__ if ">>>" in (getattr(jaxipm, n).__doc__ or "")]
+)
 def test_docstring_examples(name):
     runner, names = doctest.DocTestRunner(), {**vars(jaxipm), "jnp": jnp, "jaxipm": jaxipm}
     for example in doctest.DocTestFinder().find(getattr(jaxipm, name), globs=names):
         assert not runner.run(example).failed
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
+)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {}

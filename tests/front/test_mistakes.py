@@ -37,7 +37,10 @@ c, x0 = np.array([3.0, 4.0]), np.zeros(2)
         (lambda: solve(c + 1j, unit_ball, x0), "real numbers"),
         (lambda: jaxipm.solve_lp(c, np.eye(2), [1, 2, 3]), "h has shape"),
         (lambda: jaxipm.solve_lp(c, lb=[0, 0, 0]), "lb has shape"),
-        (lambda: jaxipm.solve_conic(c, np.eye(2), c, [barriers.exponential()]), "3 rows, but G has 2"),
+        (
+            lambda: jaxipm.solve_conic(c, np.eye(2), c, [barriers.exponential()]),
+            "3 rows, but G has 2",
+        ),
         (lambda: jaxipm.solve_conic(c, np.eye(2), c, [unit_ball]), "interior="),
     ],
 )
@@ -80,7 +83,9 @@ def test_a_concave_objective_and_a_map_with_steps():
 
 
 def test_a_tolerance_too_tight_for_float32_and_too_few_steps():
-    single = lambda **options: solve(c.astype(np.float32), unit_ball, x0.astype(np.float32), **options)
+    single = lambda **options: solve(
+        c.astype(np.float32), unit_ball, x0.astype(np.float32), **options
+    )
     with pytest.warns(jaxipm.SolveWarning, match="float64"):
         s = single(tol=1e-10, max_steps=200)
     assert s.status == Status.INACCURATE and s.value == pytest.approx(-5, abs=1e-3)
@@ -93,6 +98,8 @@ def test_throw_and_verbose_under_jit(capsys):
     steps = int(solve_from(x0).steps)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
-    assert "decrement" in lines[0] and [int(line.split()[0]) for line in lines[1:]] == [*range(1, steps + 1)]
+    assert "decrement" in lines[0] and [int(line.split()[0]) for line in lines[1:]] == [
+        *range(1, steps + 1)
+    ]
     with pytest.raises(jax.errors.JaxRuntimeError, match="BAD_START"):
         jax.block_until_ready(solve_from(x0 + 1))

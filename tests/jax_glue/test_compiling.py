@@ -1,7 +1,10 @@
 """When a solve is traced and compiled, and for which devices."""
 
 import contextlib
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -83,8 +86,13 @@ def test_a_batch_and_its_gradient_lower_for_cuda(solve):
 def test_a_shared_matrix_is_not_copied_for_each_member():
     batch, n, rows = 2000, 20, 200
     solve = jax.jit(jax.vmap(lambda c, G, h: jaxipm.solve_lp(c, G, h).x, (0, None, 0)))
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((batch, n), (rows, n), (batch, rows))]
-    assert solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < batch * rows * n * 8 / 4
+    shapes = [
+        jax.ShapeDtypeStruct(shape, float) for shape in ((batch, n), (rows, n), (batch, rows))
+    ]
+    assert (
+        solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+        < batch * rows * n * 8 / 4
+    )
 
 
 def test_large_lapack_batches_are_split():
@@ -96,3 +104,20 @@ def test_large_lapack_batches_are_split():
 def test_strict_promotion_rules():
     with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
         jax.eval_shape(jax.grad(mixed), c)
+
+
+def test_the_persistent_cache_works(tmp_path):
+    code = (
+        "import jax, jaxipm\n"
+        "jax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
+        "jaxipm.solve([3.0, 4.0], lambda x: -jax.numpy.log(1 - x @ x), [0.0, 0.0])"
+    )
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    run = lambda: subprocess.check_output(
+        [sys.executable, "-c", code], env=os.environ | settings, text=True
+    )
+    first, second = run(), run()
+    assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second

@@ -25,7 +25,9 @@ def test_sharded_batches(how):
     mesh = jax.make_mesh(shape, names, axis_types=(kind,) * len(shape))
     batch = jax.vmap(jax.value_and_grad(value), (0, None))
     if "shard_map" in how:
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch"))
+        batch = jax.shard_map(
+            batch, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch")
+        )
     c = np.random.default_rng(0).normal(size=(160, 2))
     sharded = jax.device_put(c, jax.NamedSharding(mesh, jax.P("batch")))
     compiled = jax.jit(batch).lower(sharded, 2.0).compile()
@@ -34,9 +36,13 @@ def test_sharded_batches(how):
     norms = np.linalg.norm(c, axis=1)
     np.testing.assert_allclose(values, -2 * norms, rtol=1e-7)
     np.testing.assert_allclose(gradients, -2 * c / norms[:, None], atol=1e-6)
-    collectives = re.findall(r"= \S+ (?:all-\w+|collective-\w+|reduce-scatter)\(.*", compiled.as_text())
+    collectives = re.findall(
+        r"= \S+ (?:all-\w+|collective-\w+|reduce-scatter)\(.*", compiled.as_text()
+    )
     if how == "explicit":  # here the derivative's loops still share one bit a pass
-        collectives = [line for line in collectives if "/jvp()/" not in line and "transpose(" not in line]
+        collectives = [
+            line for line in collectives if "/jvp()/" not in line and "transpose(" not in line
+        ]
     assert not [line for line in collectives if "while" in line or "two" not in how]
 
 
@@ -48,12 +54,16 @@ def test_every_feature_traces_on_a_mesh(method, manual):
         barrier = cones.compose(lambda x: jnp.tile(x, 2) + 2) + barriers.ball(np.zeros(3), radius)
         barrier += barriers.box(-1, 1) + (lambda x: -jnp.log(radius - x[0]))
         options = {"A": [[1, 1, 0], [0, 1, 1]], "b": [0, 0], "smoothing": radius, "history": 3}
-        return jaxipm.solve(lambda x: (x - c) @ x, barrier, np.zeros(3), method=method, **options).value
+        return jaxipm.solve(
+            lambda x: (x - c) @ x, barrier, np.zeros(3), method=method, **options
+        ).value
 
     mesh = jax.make_mesh((4,), ("batch",))
     batch = jax.vmap(solve, (0, None))
     if manual:
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch"))
+        batch = jax.shard_map(
+            batch, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch")
+        )
     c = jax.device_put(np.ones((8, 3)), jax.NamedSharding(mesh, jax.P("batch")))
     with jax.set_mesh(mesh):
         gradients = jax.eval_shape(jax.grad(lambda *args: batch(*args).sum(), (0, 1)), c, 2.0)

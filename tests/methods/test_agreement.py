@@ -57,9 +57,17 @@ def test_the_potential_falls_by_a_constant_each_step():
     """On the simplex the dual slack is c - d·1, where d is the lower bound, value less gap."""
     c, n = np.random.default_rng(0).normal(size=9), 9
     s = jaxipm.solve(
-        c, barriers.nonnegative(n), A=np.ones((1, n)), b=[1], method=PotentialReduction(), tol=1e-6, history=400
+        c,
+        barriers.nonnegative(n),
+        A=np.ones((1, n)),
+        b=[1],
+        method=PotentialReduction(),
+        tol=1e-6,
+        history=400,
     )
-    x, value, gap = (np.asarray(v)[s.history.phase == 1] for v in (s.history.x, s.history.value, s.history.gap))
+    x, value, gap = (
+        np.asarray(v)[s.history.phase == 1] for v in (s.history.x, s.history.value, s.history.gap)
+    )
     z = c - (value - gap)[:, None]
     potential = (n + np.sqrt(n)) * np.log(np.sum(x * z, axis=1)) - np.log(x * z).sum(axis=1)
     assert s.success and len(potential) > 20

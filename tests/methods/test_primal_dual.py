@@ -19,13 +19,19 @@ def plain(kind, rng):
         M = rng.normal(size=(20, 15, 15))
         M += M.mT
         barrier = lambda x: -jnp.linalg.slogdet(jnp.eye(15) + jnp.tensordot(x, M, 1))[1]
-        return barrier, np.zeros(20), lambda x: [np.eye(15) + sum(x[i] * M[i] for i in range(20)) >> 0]
+        return (
+            barrier,
+            np.zeros(20),
+            lambda x: [np.eye(15) + sum(x[i] * M[i] for i in range(20)) >> 0],
+        )
     if kind == "ellipsoids":
         L, o = rng.normal(size=(20, 30, 30)) / 6, rng.normal(size=(20, 30)) / 10
         barrier = lambda x: logs(1 - jnp.sum((L @ x - o) ** 2, axis=1))
         return barrier, np.zeros(30), lambda x: [cp.norm(L[i] @ x - o[i]) <= 1 for i in range(20)]
     if kind == "entropy":
-        barrier = lambda v: logs(v[30:] - v[:30] * jnp.log(v[:30])) + logs(v[:30]) + logs(40 - v[30:].sum())
+        barrier = lambda v: (
+            logs(v[30:] - v[:30] * jnp.log(v[:30])) + logs(v[:30]) + logs(40 - v[30:].sum())
+        )
         return barrier, np.ones(60), lambda v: [v[30:] >= -cp.entr(v[:30]), cp.sum(v[30:]) <= 40]
     G, h = rng.normal(size=(1000, 200)), rng.uniform(0.5, 1.5, 1000)
     return lambda x: logs(h - G @ x), np.zeros(200), lambda x: [G @ x <= h]
@@ -73,7 +79,11 @@ def test_false_domains_are_never_entered():
     determinant = lambda x: -jnp.linalg.slogdet(jaxipm.smat(x))[1]
     for barrier, x0, inside in (
         (lorentz, np.array([1.0, 0.2, 0.1]), lambda x: x[..., 0] > 0),
-        (determinant, np.array([1.0, 0.1, 2.0]), lambda x: np.linalg.eigvalsh(jaxipm.smat(x))[..., 0] > 0),
+        (
+            determinant,
+            np.array([1.0, 0.1, 2.0]),
+            lambda x: np.linalg.eigvalsh(jaxipm.smat(x))[..., 0] > 0,
+        ),
     ):
         c = -np.asarray(jax.grad(barrier)(x0)) * rng.uniform(0.7, 1.3, (32, 3))
         s = jax.vmap(lambda c, barrier=barrier, x0=x0: jaxipm.solve(c, barrier, x0, history=30))(c)

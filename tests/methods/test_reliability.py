@@ -48,7 +48,9 @@ def test_planted_answers(family):
 
 @pytest.mark.parametrize("family", ["qp", "socp"])
 def test_planted_answers_in_float32(family):
-    verdicts = [v for kind in planted.KINDS[:4] for v in planted.trial(family, kind, 50, np.float32)[0]]
+    verdicts = [
+        v for kind in planted.KINDS[:4] for v in planted.trial(family, kind, 50, np.float32)[0]
+    ]
     assert set(verdicts) <= {"right", "unsure"} and verdicts.count("right") >= 0.98 * len(verdicts)
 
 
@@ -63,12 +65,18 @@ def test_a_warm_start_that_does_not_help_falls_back():
     cold = jaxipm.solve_lp(c, G, h)
     for earlier in (jaxipm.solve_lp(-1e6 * c, G, 1e-3 * h), jaxipm.solve_lp(c, G, -h)):
         s = jaxipm.solve_lp(c, G, h, warm_start=earlier)
-        assert s.success and s.value == pytest.approx(cold.value, rel=1e-8) and s.steps <= 2 * cold.steps
+        assert (
+            s.success
+            and s.value == pytest.approx(cold.value, rel=1e-8)
+            and s.steps <= 2 * cold.steps
+        )
     with pytest.raises(ValueError, match="warm_start"):
         jaxipm.solve_lp(c, G[:9], h[:9], warm_start=cold)
 
 
 def test_a_warm_start_outside_a_shrunken_domain():
-    solve = lambda r, s: jaxipm.solve([3.0, 4.0], lambda x: -jnp.log(r - x @ x), np.zeros(2), warm_start=s)
+    solve = lambda r, s: jaxipm.solve(
+        [3.0, 4.0], lambda x: -jnp.log(r - x @ x), np.zeros(2), warm_start=s
+    )
     s = solve(jnp.array(0.25), solve(jnp.array(1.0), None))
     assert s.success and s.value == pytest.approx(-2.5)

@@ -68,7 +68,9 @@ def test_invariant_step_bound_and_gap(name, schedule):
     np.testing.assert_array_equal(s.x, x[-1])
 
 
-@pytest.mark.parametrize(("schedule", "near", "gain"), [("classic", 1 / 6, 12), ("delta", 1 / 20, 20)])
+@pytest.mark.parametrize(
+    ("schedule", "near", "gain"), [("classic", 1 / 6, 12), ("delta", 1 / 20, 20)]
+)
 def test_the_main_path_is_joined_at_the_analytic_center(schedule, near, gain):
     p, _, rows = run("polytope", schedule)
     last = np.argmax(rows.t > 0) - 1
@@ -79,12 +81,16 @@ def test_the_main_path_is_joined_at_the_analytic_center(schedule, near, gain):
     if schedule == "classic":
         assert rows.decrement[: last + 1].max() <= 1 / 9
         range_ = center[0] @ p.c - p.optimum
-        assert np.sum(rows.phase == 1) <= np.ceil(10 * np.sqrt(p.nu) * np.log(11 * p.nu * range_ / rows.gap[-1]))
+        assert np.sum(rows.phase == 1) <= np.ceil(
+            10 * np.sqrt(p.nu) * np.log(11 * p.nu * range_ / rows.gap[-1])
+        )
 
 
 @pytest.mark.parametrize("start", ["auxiliary", "newton"])
 def test_unbounded_sets(start):
-    solve = functools.partial(jaxipm.solve, barrier=Barrier(logs, nu=2), x0=np.ones(2), method=ShortStep(start=start))
+    solve = functools.partial(
+        jaxipm.solve, barrier=Barrier(logs, nu=2), x0=np.ones(2), method=ShortStep(start=start)
+    )
     s = solve(np.array([3.0, 4.0]))
     assert s.success and 0 <= s.value <= s.gap
     s = solve(np.array([-3.0, 4.0]))

@@ -40,7 +40,7 @@ _CANDIDATES = np.array(
 # The proximity that each candidate must keep. Under 1, z is inside the dual cone. A step leaves
 # about (old proximity)²/(1 - prediction), so long steps are held closer, to let the next be longer.
 _RADII = np.where(_CANDIDATES[:, 0] >= 0.8, 0.2, 0.99)
-# A search starts a little before the last one's result, or, from this near the path, well before it.
+# A search starts a little before the last one's result, or from this near the path, well before.
 _NEAR = 0.1
 _LOOKBACKS = (2, 5)
 # After a shorter step than this, the next search starts as it would after this one.
@@ -64,12 +64,16 @@ def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array)
     return jnp.where(remaining <= 1, len(_PREDICTIONS), first).astype(last.dtype)
 
 
-def curve_step(local: Linearization, accuracy: jax.Array, first: jax.Array, active: jax.Array) -> Found:
+def curve_step(
+    local: Linearization, accuracy: jax.Array, first: jax.Array, active: jax.Array
+) -> Found:
     """Takes the first candidate, from number `first` on, that stays in the neighbourhood."""
     directions = _directions(local, accuracy)
     problem, start = local.system.problem, local.iterate
     factors = [
-        members(factor_hessian, taylor.hessian) if taylor and block.shape[1] >= _LARGE_MEMBER else None
+        members(factor_hessian, taylor.hessian)
+        if taylor and block.shape[1] >= _LARGE_MEMBER
+        else None
         for block, taylor in zip(problem.blocks, start.taylors, strict=True)
     ]
 
@@ -91,7 +95,9 @@ def curve_step(local: Linearization, accuracy: jax.Array, first: jax.Array, acti
             for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
         )
         measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
-        ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite([t.value for t in taylors if t])
+        ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite(
+            [t.value for t in taylors if t]
+        )
         for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
             ok &= stays_inside(block, old, new - old, ok)
         return Found(measurement, ok, candidate)
@@ -111,8 +117,12 @@ def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
 
     def solve_next(state: tuple) -> tuple:
         k, directions = state
-        correction = lambda: _correction(local, jax.tree.map(lambda v: v[k % 2], directions), k == 2)
-        target = jax.lax.cond(k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction()))
+        correction = lambda: _correction(
+            local, jax.tree.map(lambda v: v[k % 2], directions), k == 2
+        )
+        target = jax.lax.cond(
+            k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction())
+        )
         write = lambda rows, new: rows.at[k].set(new)
         return k + 1, jax.tree.map(write, directions, local.solve(target, accuracy))
 
@@ -126,7 +136,9 @@ def _centering(local: Linearization) -> Target:
     iterate, mu = local.iterate, local.mu
     s = tuple(
         (scaling.toward(mu) if isinstance(scaling, NesterovTodd) else shadow) - z
-        for scaling, shadow, z in zip(local.system.scalings, local.shadows, iterate.point.z, strict=True)
+        for scaling, shadow, z in zip(
+            local.system.scalings, local.shadows, iterate.point.z, strict=True
+        )
     )
     hull = tuple(
         None if pairings is None else mu * degree - pairings
@@ -139,8 +151,11 @@ def _correction(local: Linearization, direction: Direction, predicts: jax.Array)
     """The second-order term that a direction leaves in the complementarity equations."""
     iterate, mu, theta = local.iterate, local.mu, direction.theta
     whole, predicts = add_scaled(direction.point, theta, iterate.point), predicts.astype(mu.dtype)
-    targets, hulls = [], []
-    for i, (block, scaling) in enumerate(zip(local.system.problem.blocks, local.system.scalings, strict=True)):
+    targets: list[jax.Array] = []
+    hulls: list[jax.Array | None] = []
+    for i, (block, scaling) in enumerate(
+        zip(local.system.problem.blocks, local.system.scalings, strict=True)
+    ):
         if isinstance(scaling, NesterovTodd):
             targets.append(scaling.toward(0.0, whole.s[i], whole.z[i]))
             hulls.append(None)
@@ -150,7 +165,9 @@ def _correction(local: Linearization, direction: Direction, predicts: jax.Array)
         curved, third = scaling.apply(u), block.each(_third_derivative, iterate.point.s[i], u)
         along = theta * (theta + predicts)
         targets.append((2 * theta + predicts) * curved + along * shadow - mu / 2 * third)
-        paired = pairing(u, curved + (2 * theta + predicts) * shadow) + along * mu * iterate.degrees[i]
+        paired = (
+            pairing(u, curved + (2 * theta + predicts) * shadow) + along * mu * iterate.degrees[i]
+        )
         hulls.append(None if block.conic else paired)
     kappa = -theta * (direction.kappa + theta * iterate.kappa)
     return Target(tuple(targets), tuple(hulls), kappa, jnp.zeros_like(mu))
@@ -161,7 +178,9 @@ def _third_derivative(F: Callable, s: jax.Array, u: jax.Array) -> jax.Array:
     return along(along(jax.grad(F)))(s)
 
 
-def _plausible(local: Linearization, direction: Direction, factors: list, candidate: jax.Array) -> jax.Array:
+def _plausible(
+    local: Linearization, direction: Direction, factors: list, candidate: jax.Array
+) -> jax.Array:
     """Every test of a candidate that needs no Hessian."""
     moved = local.iterate.moved(direction)
     mu, point = moved.mu, moved.point
@@ -176,11 +195,15 @@ def _plausible(local: Linearization, direction: Direction, factors: list, candid
         if factors[i] is None:
             ok &= all_finite(block.value(s))
         else:
-            ok &= jnp.all(lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2)
+            ok &= jnp.all(
+                lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2
+            )
     if isinstance(objective := local.system.problem.objective, Smooth):
         # The objective's quadratic model may be off by the new gap and, the shorter the
         # prediction, by up to half its own curvature.
         x, prediction = local.iterate.point.x, jnp.asarray(_CANDIDATES[:, 0], mu.dtype)[candidate]
-        error, curvature = objective.model_error(x, point.x - x, local.residuals.gradient, local.system.P)
+        error, curvature = objective.model_error(
+            x, point.x - x, local.residuals.gradient, local.system.P
+        )
         ok &= error <= moved.complementarity + moved.kappa + (1 - prediction) * curvature / 2
     return ok

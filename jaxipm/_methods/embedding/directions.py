@@ -46,18 +46,20 @@ class Linearization:
 
     def predictor(self) -> Target:
         iterate = self.iterate
-        negated = jax.tree.map(jnp.negative, (iterate.point.z, iterate.hull, iterate.kappa))
-        return Target(*negated, jnp.ones_like(self.mu))
+        z, hull = jax.tree.map(jnp.negative, (iterate.point.z, iterate.hull))
+        return Target(z, hull, -iterate.kappa, jnp.ones_like(self.mu))
 
     def solve_once(self, target: Target) -> Direction:
         along_tau, point = self._along_tau(), self.iterate.point
         s, hull, kappa = add_scaled((target.s, target.hull, target.kappa), target.eta, along_tau)
         zero = jax.tree.map(jnp.zeros_like, point)
         direction = self._eliminate(Point(zero.x, zero.y, s, zero.z), hull, kappa)
-        return Direction(direction.point, direction.hull, direction.kappa, direction.theta - target.eta)
+        return Direction(
+            direction.point, direction.hull, direction.kappa, direction.theta - target.eta
+        )
 
     def solve(self, target: Target, accuracy: jax.Array) -> Direction:
-        """Refines until the direction adds a relative error of at most `accuracy` to the residuals."""
+        """Refines until the direction adds at most `accuracy` to the relative residuals."""
         r, zero = self.residuals, jax.tree.map(jnp.zeros_like, (self.iterate.hull, self.mu))
 
         def defect(direction: Direction) -> Point:
@@ -65,7 +67,9 @@ class Linearization:
             return self.system.defect(-omega * r.x, -omega * r.y, direction.point)
 
         error = weighted_error(r.x_weights / accuracy, r.y_weights / accuracy)
-        return refine(self.solve_once(target), defect, lambda rhs: self._eliminate(rhs, *zero), error)
+        return refine(
+            self.solve_once(target), defect, lambda rhs: self._eliminate(rhs, *zero), error
+        )
 
     def _along_tau(self) -> tuple[Blocks, PerHull, jax.Array]:
         """The complementarity equations applied to the iterate itself."""
@@ -101,14 +105,16 @@ def linearize(
     point, mu = iterate.point, iterate.mu
     scalings, shadows = [], []
     for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
-        scalings.append(NesterovTodd.of(block, s, z) if taylor is None else Hessian(mu * taylor.hessian))
+        scalings.append(
+            NesterovTodd.of(block, s, z) if taylor is None else Hessian(mu * taylor.hessian)
+        )
         shadows.append(z if taylor is None else -mu * taylor.gradient)
     P = problem.objective.hessian(point.x)
     system = factor_newton(problem, P, tuple(scalings), units, point, mu, active)
     partial = Linearization(iterate, residuals, system, mu, tuple(shadows))
 
-    s, hull, kappa = partial._along_tau()
-    rhs = (Point(residuals.x, residuals.y, s, residuals.z), hull, kappa)
+    along, hull, kappa = partial._along_tau()
+    rhs = (Point(residuals.x, residuals.y, along, residuals.z), hull, kappa)
     response, row = partial._respond(*jax.tree.map(jnp.negative, rhs))
     column = Direction(response.point, response.hull, response.kappa, jnp.ones_like(mu))
     pivot = row + iterate.complementarity + iterate.kappa

@@ -16,7 +16,8 @@ from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._newton.scaling import Taylor, pairing
 from jaxipm._problem.problem import Blocks, Point
 
-PerHull = tuple[jax.Array | None, ...]
+# An array for each block of hulls, and None for each block of cones.
+PerHull = tuple[Any, ...]
 
 
 @pytree
@@ -58,11 +59,13 @@ class Iterate:
         return Iterate(self.point, self.hull, self.kappa, self.degrees, (None,) * len(self.taylors))
 
     def moved(self, direction: Direction) -> "Iterate":
-        """The iterate plus the direction, rescaled to τ = 1. Its `taylors` are still the old ones."""
+        """The iterate plus the direction, rescaled to τ = 1. It keeps the old `taylors`."""
         length, step = 1 / (1 + direction.theta), direction.point
         point = add_scaled(self.point, length, step)
         hull = tuple(
             None if old is None else old + length * (change + pairing(ds, z))
             for old, change, ds, z in zip(self.hull, direction.hull, step.s, point.z, strict=True)
         )
-        return Iterate(point, hull, self.kappa + length * direction.kappa, self.degrees, self.taylors)
+        return Iterate(
+            point, hull, self.kappa + length * direction.kappa, self.degrees, self.taylors
+        )

@@ -65,7 +65,9 @@ def begin(problem: Problem, units: Units, cause: jax.Array, start: Iterate) -> S
     if not problem.symmetric:
         measured = measure(problem, start)
         start = measured.iterate
-        search = Search(zero, measured.proximity, measured.gradient_norms, measured.convex, start.bare())
+        search = Search(
+            zero, measured.proximity, measured.gradient_norms, measured.convex, start.bare()
+        )
         nonconvex = is_cause(cause, Cause.RUNNING) & ~measured.convex
         cause = first_cause((nonconvex, Cause.NOT_A_BARRIER), otherwise=cause)
     errors = Errors(infinite, infinite, infinite, infinite, infinite)
@@ -86,7 +88,9 @@ def step(
         moved, length, proximity = mehrotra_step(local, accuracy)
         accepted, central = length > problem.eps**0.5, jnp.asarray(True)
     else:
-        first = first_candidate(state.search.candidate, state.search.proximity, state.errors.sharp / tol)
+        first = first_candidate(
+            state.search.candidate, state.search.proximity, state.errors.sharp / tol
+        )
         found = curve_step(local, accuracy, first, active)
         moved, proximity = found.measurement.iterate, found.measurement.proximity
         accepted, central = found.accepted, proximity <= _CENTRAL
@@ -97,12 +101,18 @@ def step(
     errors = errors_at(problem, units, moved, residuals, gap, tol)
     moved, errors = select(accepted, (moved, errors), (state.iterate, state.errors))
 
-    best = select(accepted & errors.beats(state.best.errors, tol), Best(moved.point, errors, gap, moved.mu), state.best)
+    best = select(
+        accepted & errors.beats(state.best.errors, tol),
+        Best(moved.point, errors, gap, moved.mu),
+        state.best,
+    )
     idle = jnp.where(errors.improves_on(state.lowest) & ~settled, 0, state.idle + 1)
     lowest = select(idle == 0, jax.tree.map(jnp.minimum, state.lowest, errors), state.lowest)
     stalled = ~accepted | (idle > patience(problem, best.errors, tol))
     stalled |= moved.kappa * problem.eps**2 > units.cost  # τ has no digits left
-    cause = verdict(problem, errors, state.errors, best.errors, tol, (errors.sharp <= tol) & central, stalled)
+    cause = verdict(
+        problem, errors, state.errors, best.errors, tol, (errors.sharp <= tol) & central, stalled
+    )
 
     search = None
     if (old := state.search) is not None:
@@ -117,5 +127,12 @@ def step(
             select(wanted, moved.bare(), old.restart),
         )
     value, gap = select(accepted, (residuals.value, gap), (state.residuals.value, best.gap))
-    row = History(moved.point.x, 1 / moved.mu, jnp.where(accepted, proximity, jnp.inf), value, jnp.where(phase == 0, jnp.inf, gap), phase)
+    row = History(
+        moved.point.x,
+        1 / moved.mu,
+        jnp.where(accepted, proximity, jnp.inf),
+        value,
+        jnp.where(phase == 0, jnp.inf, gap),
+        phase,
+    )
     return State(cause, moved, residuals, errors, best, lowest, idle, search), row

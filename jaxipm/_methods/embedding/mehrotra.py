@@ -13,7 +13,7 @@ from jaxipm._methods.embedding.iterate import Direction, Iterate
 from jaxipm._newton.scaling import NesterovTodd
 from jaxipm._problem.problem import Problem
 
-# A step leaves a share of the way to the boundary, which keeps iterates in a wide neighbourhood. The
+# A step leaves a share of the way to the boundary, to stay in a wide neighbourhood. The
 # share follows the predictor's shortfall, so that the last steps converge faster than linearly.
 _MARGIN_PER_SHORTFALL = 0.3
 # Curved cones need more room than polyhedra: off centre, their next steps are short.
@@ -25,8 +25,12 @@ def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, A
     problem, predictor = local.system.problem, local.predictor()
     affine = local.solve_once(predictor)
     # The predictor's two relative steps add up to a constant, so one spectrum gives both.
-    spectra = [H.spectrum(H.scale(ds)) for H, ds in zip(_scalings(local), affine.point.s, strict=True)]
-    shrinkages = [largest(jnp.maximum(jnp.maximum(-v, v + 1 + 2 * affine.theta), 0)) for v in spectra]
+    spectra = [
+        H.spectrum(H.scale(ds)) for H, ds in zip(_scalings(local), affine.point.s, strict=True)
+    ]
+    shrinkages = [
+        largest(jnp.maximum(jnp.maximum(-v, v + 1 + 2 * affine.theta), 0)) for v in spectra
+    ]
     shortfall = 1 - 1 / jnp.maximum(_overshoot(local, affine, shrinkages), 1)
 
     direction = local.solve(_corrector(local, predictor, affine, shortfall**3), accuracy)
@@ -41,7 +45,7 @@ def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, A
 
 
 def _distance(problem: Problem, iterate: Iterate) -> Any:
-    """‖s ∘ z/μ - e‖, the largest over members. Only the history and the table read it; else it compiles away."""
+    """‖s ∘ z/μ - e‖, the largest over members. It compiles away unless it is logged."""
     squares = []
     for block, s, z in zip(problem.blocks, iterate.point.s, iterate.point.z, strict=True):
         eigenvalues = members(block.cone.eigenvalues, NesterovTodd.of(block, s, z).point)
@@ -49,13 +53,17 @@ def _distance(problem: Problem, iterate: Iterate) -> Any:
     return jnp.sqrt(largest(squares)).astype(problem.dtype)
 
 
-def _corrector(local: Linearization, predictor: Target, affine: Direction, sigma: jax.Array) -> Target:
+def _corrector(
+    local: Linearization, predictor: Target, affine: Direction, sigma: jax.Array
+) -> Target:
     """Aims at σμ, allowing for the second-order term that the predictor would leave."""
     iterate, mu = local.iterate, sigma * local.mu
     whole = add_scaled(affine.point, affine.theta, iterate.point)
     s = tuple(
         scaling.toward(mu, ds, dz) - z
-        for scaling, ds, dz, z in zip(_scalings(local), whole.s, whole.z, iterate.point.z, strict=True)
+        for scaling, ds, dz, z in zip(
+            _scalings(local), whole.s, whole.z, iterate.point.z, strict=True
+        )
     )
     kappa = mu - iterate.kappa - affine.theta * (affine.kappa + affine.theta * iterate.kappa)
     return Target(s, predictor.hull, kappa, 1 - sigma)

@@ -78,7 +78,9 @@ class PrimalDual(Method):
             sure = is_ray | is_cause(outcome.cause, Cause.OPTIMAL, Cause.INFEASIBLE, Cause.RUNNING)
             retry = (stage == _WARM) & ~sure & (log.steps < settings.max_steps)
             following = jnp.where(is_ray & ~feasible & ~checking, _FEASIBILITY, _DONE)
-            confirmed = checking & is_cause(outcome.cause, Cause.OPTIMAL, Cause.INACCURATE, Cause.RUNNING)
+            confirmed = checking & is_cause(
+                outcome.cause, Cause.OPTIMAL, Cause.INACCURATE, Cause.RUNNING
+            )
             return jnp.where(retry, _COLD, following), select(confirmed, earlier, outcome), log
 
         def shaped_outcome() -> Outcome:
@@ -89,7 +91,9 @@ class PrimalDual(Method):
         return while_loop(lambda carry: carry[0] != _DONE, attempt, carry)[1:]
 
 
-def find_feasible(problem: Problem, origin: Origin, settings: Settings, log: Log) -> tuple[Outcome, Log]:
+def find_feasible(
+    problem: Problem, origin: Origin, settings: Settings, log: Log
+) -> tuple[Outcome, Log]:
     """A strictly feasible x for the other methods, with the cause RUNNING; or why there is none."""
     zero, s = jnp.zeros((), problem.dtype), problem.slacks(origin.x)
     point = Point(origin.x, jnp.zeros_like(problem.b), s, jax.tree.map(jnp.zeros_like, s))
@@ -103,15 +107,21 @@ def find_feasible(problem: Problem, origin: Origin, settings: Settings, log: Log
         start = cold_start(posed, origin)
         state = begin(posed, origin.units, first_cause((~needed, Cause.OPTIMAL)), start)
         tol = zero + problem.eps**0.5
-        settings = dataclasses.replace(settings.with_default_steps(DEFAULT_STEPS), tol=tol, smoothing=None)
-        state, log = iterate(functools.partial(step, posed, origin.units, tol, zero), state, log, settings)
+        settings = dataclasses.replace(
+            settings.with_default_steps(DEFAULT_STEPS), tol=tol, smoothing=None
+        )
+        state, log = iterate(
+            functools.partial(step, posed, origin.units, tol, zero), state, log, settings
+        )
         searched = conclude(posed, state, settings)
         solved = is_cause(searched.cause, Cause.OPTIMAL, Cause.INACCURATE)
         cause = first_cause((solved, Cause.RUNNING), otherwise=searched.cause)
         found = select(needed, dataclasses.replace(found, cause=cause, point=searched.point), found)
         running, trouble = is_cause(found.cause, Cause.RUNNING), Cause.NO_INTERIOR
     outside = running & ~jnp.isfinite(problem.barrier(found.point.x))
-    return dataclasses.replace(found, cause=first_cause((outside, trouble), otherwise=found.cause)), log
+    return dataclasses.replace(
+        found, cause=first_cause((outside, trouble), otherwise=found.cause)
+    ), log
 
 
 def require_same_shape(restart: Iterate, expected: Iterate) -> None:
@@ -142,7 +152,9 @@ def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
         certified &= jnp.all(holds)
 
     failed = running | is_cause(state.cause, Cause.NUMERICAL_ERROR)
-    suspect = (largest(norms) > problem.eps**-0.5 * problem.size) | (~search.convex if search else False)
+    suspect = (largest(norms) > problem.eps**-0.5 * problem.size) | (
+        ~search.convex if search else False
+    )
     handing_over = running & _can_hand_over(state, settings)
     cause = first_cause(
         (handing_over, Cause.RUNNING),

@@ -29,14 +29,14 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     """The proximity of `iterate`, whose `taylors` must be those at its slacks.
 
     A hull's barrier is convex only while its degree exceeds ‖g‖*², so the degree is raised where
-    that comes close. Raising the pairing with it leaves μ and the distance from the path as they were.
+    that comes close. The pairing rises with it, which keeps μ and the distance from the path.
     """
     mu, worst, convex = iterate.mu, jnp.zeros_like(iterate.kappa), jnp.asarray(True)
     hulls, degrees, norms = list(iterate.hull), list(iterate.degrees), [None] * len(problem.blocks)
     for i, taylor in enumerate(iterate.taylors):
         if taylor is None:
             continue
-        s, z, excess = iterate.point.s[i], iterate.point.z[i] / mu, iterate.pairings[i] / mu - degrees[i]
+        z, excess = iterate.point.z[i] / mu, iterate.pairings[i] / mu - degrees[i]
         if hulls[i] is None:
             squares, ok = members(_cone_distance, taylor, z, excess, degrees[i])
         else:
@@ -65,9 +65,7 @@ def _hull_distance(taylor: Taylor, z: jax.Array, excess: jax.Array, degree: jax.
     return square, factor.ok, degree, norm
 
 
-def lower_bound(
-    block: Block, old: Cholesky, s: jax.Array, z: jax.Array
-) -> jax.Array:
+def lower_bound(block: Block, old: Cholesky, s: jax.Array, z: jax.Array) -> jax.Array:
     """A bound on the squared proximity of each member, for one Hessian product.
 
     Any d gives ‖e‖* ≥ |eᵀd| / ‖d‖; the last Hessian suggests a good one. `z` is divided by μ.
@@ -77,6 +75,8 @@ def lower_bound(
         (value, gradient), linear = jax.linearize(jax.value_and_grad(F), s)
         d = old.solve(error := z + gradient)
         curvature = d @ linear(d)[1]
-        return jnp.where(jnp.isfinite(value), jnp.where(curvature > 0, (error @ d) ** 2 / curvature, 0), jnp.inf)
+        return jnp.where(
+            jnp.isfinite(value), jnp.where(curvature > 0, (error @ d) ** 2 / curvature, 0), jnp.inf
+        )
 
     return block.each(bound, old, s, z)

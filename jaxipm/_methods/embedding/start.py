@@ -47,14 +47,20 @@ def warm_start(problem: Problem, origin: Origin, restart: Iterate) -> tuple[Iter
         # The old solution, moved off the boundary by about as much as the data has changed.
         shift, old = jnp.maximum(error, problem.eps**0.3), restart.point
         parts = zip(problem.blocks, old.s, old.z, origin.units.s, strict=True)
-        pairs = [_onto_path(block, s, z, unit, origin.units.cost, shift) for block, s, z, unit in parts]
-        warm = _balanced(central, Point(old.x, old.y, tuple(s for s, _ in pairs), tuple(z for _, z in pairs)))
+        pairs = [
+            _onto_path(block, s, z, unit, origin.units.cost, shift) for block, s, z, unit in parts
+        ]
+        warm = _balanced(
+            central, Point(old.x, old.y, tuple(s for s, _ in pairs), tuple(z for _, z in pairs))
+        )
         return warm, usable & (warm.kappa > 0)
     warm, inside = _resume(problem, central, restart)
     return warm, usable & inside
 
 
-def _onto_path(block: Block, s: jax.Array, z: jax.Array, unit: jax.Array, cost: jax.Array, shift: jax.Array) -> tuple:
+def _onto_path(
+    block: Block, s: jax.Array, z: jax.Array, unit: jax.Array, cost: jax.Array, shift: jax.Array
+) -> tuple:
     """The pair with the same difference, in units, whose product is shift² times the identity."""
     cone, dual_unit = block.cone, cost / unit
 
@@ -74,7 +80,9 @@ def _resume(problem: Problem, central: Iterate, restart: Iterate) -> tuple[Itera
     def try_next(state: tuple) -> tuple:
         point = blend(jnp.asarray(_RETREATS, problem.dtype)[state[0] + 1]).point
         ok = jnp.isfinite(problem.objective(point.x))
-        for block, s, z, inner_s in zip(problem.blocks, point.s, point.z, central.point.s, strict=True):
+        for block, s, z, inner_s in zip(
+            problem.blocks, point.s, point.z, central.point.s, strict=True
+        ):
             ok &= all_finite((block.value(s), block.value(z) if block.symmetric else None))
             ok &= stays_inside(block, inner_s, s - inner_s, ok)
         return state[0] + 1, ok
@@ -88,8 +96,13 @@ def _resume(problem: Problem, central: Iterate, restart: Iterate) -> tuple[Itera
     )
     mixed = dataclasses.replace(mixed, taylors=taylors)
     # Multipliers that no longer fit the barrier are replaced by the central ones.
-    z = tuple(z if t is None else -mixed.mu * t.gradient for z, t in zip(mixed.point.z, taylors, strict=True))
-    hull = tuple(None if h is None else mixed.mu * d for h, d in zip(mixed.hull, mixed.degrees, strict=True))
+    z = tuple(
+        z if t is None else -mixed.mu * t.gradient
+        for z, t in zip(mixed.point.z, taylors, strict=True)
+    )
+    hull = tuple(
+        None if h is None else mixed.mu * d for h, d in zip(mixed.hull, mixed.degrees, strict=True)
+    )
     reset = dataclasses.replace(mixed, point=dataclasses.replace(mixed.point, z=z), hull=hull)
     return select(measure(problem, mixed).proximity < 1, mixed, reset), inside & (mixed.kappa > 0)
 
@@ -116,14 +129,20 @@ def _degree(block: Block) -> jax.Array:
     return block.nu if block.conic else 2 * block.nu + 1
 
 
-def least_squares_start(problem: Problem, origin: Origin, central: Iterate, active: jax.Array) -> Iterate:
+def least_squares_start(
+    problem: Problem, origin: Origin, central: Iterate, active: jax.Array
+) -> Iterate:
     """Mehrotra's start for symmetric cones: meet the linear equations, then shift into the cones.
 
     Distances are those of the central start, so rows with huge slacks pull on nothing.
     """
     point, mu = central.point, central.kappa
-    scalings = tuple(NesterovTodd.of(*part) for part in zip(problem.blocks, point.s, point.z, strict=True))
-    system = factor_newton(problem, problem.objective.hessian(point.x), scalings, origin.units, point, mu, active)
+    scalings = tuple(
+        NesterovTodd.of(*part) for part in zip(problem.blocks, point.s, point.z, strict=True)
+    )
+    system = factor_newton(
+        problem, problem.objective.hessian(point.x), scalings, origin.units, point, mu, active
+    )
     r = residuals_at(problem, origin.units, point)
     fitted = add_scaled(point, -1, system.solve_once(Point(r.x, r.y, point.z, r.z)))
 
@@ -133,10 +152,15 @@ def least_squares_start(problem: Problem, origin: Origin, central: Iterate, acti
 
     s_out = outside([H.scale(v) for H, v in zip(scalings, fitted.s, strict=True)])
     z_out = outside([H.scale_dual(v) for H, v in zip(scalings, fitted.z, strict=True)])
-    s, z = add_scaled(fitted.s, _INTO_CONE * s_out, point.s), add_scaled(fitted.z, _INTO_CONE * z_out, point.z)
+    s, z = (
+        add_scaled(fitted.s, _INTO_CONE * s_out, point.s),
+        add_scaled(fitted.z, _INTO_CONE * z_out, point.z),
+    )
     # A second shift evens out the products s ∘ z.
     half = inner(s, z) / 2
-    s_shift, z_shift = (jnp.fmax(half / inner(*pair), _LEAST_SHIFT) for pair in ((point.s, z), (s, point.z)))
+    s_shift, z_shift = (
+        jnp.fmax(half / inner(*pair), _LEAST_SHIFT) for pair in ((point.s, z), (s, point.z))
+    )
     s, z = add_scaled(s, s_shift, point.s), add_scaled(z, z_shift, point.z)
     shifted = _balanced(central, Point(fitted.x, fitted.y, s, z))
     return select(jnp.isfinite(shifted.kappa), shifted, central)

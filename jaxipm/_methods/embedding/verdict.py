@@ -57,7 +57,12 @@ class Errors:
 
 
 def errors_at(
-    problem: Problem, units: Units, iterate: Iterate, residuals: Residuals, gap: jax.Array, tol: jax.Array
+    problem: Problem,
+    units: Units,
+    iterate: Iterate,
+    residuals: Residuals,
+    gap: jax.Array,
+    tol: jax.Array,
 ) -> Errors:
     scale = value_scale(units, residuals.value)
     sharpening = jnp.clip(_ROUNDING_ROOM * problem.eps / tol, _SHARPENING, 1)
@@ -65,7 +70,13 @@ def errors_at(
     relative = lambda size: jnp.maximum(residuals.error, largest(gap / size))
     unbounded, descent = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
-    return Errors(relative(attainable_scale(units, iterate.point, residuals.value)), relative(aim), infeasible, unbounded, descent)
+    return Errors(
+        relative(attainable_scale(units, iterate.point, residuals.value)),
+        relative(aim),
+        infeasible,
+        unbounded,
+        descent,
+    )
 
 
 def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]:
@@ -77,17 +88,25 @@ def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]
     return -total(terms), total([jnp.abs(term) for term in terms])
 
 
-def _certificate_error(problem: Problem, units: Units, iterate: Iterate, residuals: Residuals) -> jax.Array:
+def _certificate_error(
+    problem: Problem, units: Units, iterate: Iterate, residuals: Residuals
+) -> jax.Array:
     """(y, z) proves that no feasible x is nearer than the reciprocal of this, in units."""
     margin, size = shortfall(problem, iterate)
-    imbalance = jnp.maximum(largest((residuals.x - residuals.gradient) * units.x), problem.eps * size)
+    imbalance = jnp.maximum(
+        largest((residuals.x - residuals.gradient) * units.x), problem.eps * size
+    )
     return jnp.where(margin > 0, imbalance / margin, jnp.inf)
 
 
-def _ray_error(problem: Problem, units: Units, iterate: Iterate, residuals: Residuals) -> tuple[Any, Any]:
+def _ray_error(
+    problem: Problem, units: Units, iterate: Iterate, residuals: Residuals
+) -> tuple[Any, Any]:
     x, objective = iterate.point.x, problem.objective
     drift = [(residuals.y + problem.b) / units.b]
-    drift += [(r + b.h) / unit for r, b, unit in zip(residuals.z, problem.blocks, units.s, strict=True)]
+    drift += [
+        (r + b.h) / unit for r, b, unit in zip(residuals.z, problem.blocks, units.s, strict=True)
+    ]
     slope, size = residuals.gradient, units.cost
     if isinstance(objective, Polynomial):
         slope, size = objective.c, largest(objective.c * units.x)
@@ -101,9 +120,15 @@ def _ray_error(problem: Problem, units: Units, iterate: Iterate, residuals: Resi
 
 
 def verdict(
-    problem: Problem, errors: Errors, previous: Errors, best: Errors, tol: jax.Array, finished: Any, stalled: Any
+    problem: Problem,
+    errors: Errors,
+    previous: Errors,
+    best: Errors,
+    tol: jax.Array,
+    finished: Any,
+    stalled: Any,
 ) -> jax.Array:
-    """A certificate ends the solve when it is overwhelming, or merely good but the best to be had."""
+    """A certificate ends the solve if it is overwhelming, or good and the best to be had."""
     good = jnp.minimum(tol, problem.eps**0.5)
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
     needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)

@@ -47,7 +47,9 @@ def approach_step(
     t, joined = jnp.where(joining, t + gain / c_norm, t), state.joined | joining
 
     # With t₀ = 0 the anchor's norm is about √ν at most; otherwise it may be more.
-    shrink = 1 - 1 / (8 * jnp.maximum(jnp.sqrt(nu), jnp.where(t > 0, geometry.norm(here, anchor), 0)))
+    shrink = 1 - 1 / (
+        8 * jnp.maximum(jnp.sqrt(nu), jnp.where(t > 0, geometry.norm(here, anchor), 0))
+    )
     anchor = jnp.where(joined | (not auxiliary), 0, shrink * anchor)
 
     pull = t * c + here.gradient - anchor

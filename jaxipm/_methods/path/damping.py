@@ -25,7 +25,9 @@ def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) ->
 
     def acceptable(length: jax.Array) -> jax.Array:
         # Written without t·cᵀstep, which is the small difference of huge terms.
-        curved = problem.barrier(here.x + length * step) - here.value - length * here.gradient @ step
+        curved = (
+            problem.barrier(here.x + length * step) - here.value - length * here.gradient @ step
+        )
         gain = length * decrement**2 - curved
         ok = gain >= jnp.maximum(ARMIJO * length * decrement**2, decrement - jnp.log1p(decrement))
         ok &= jnp.isfinite(curved)

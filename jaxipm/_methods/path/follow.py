@@ -60,7 +60,9 @@ class PathMethod(Method):
             wider, units, x = lift(problem, origin.units, x)
             geometry, nu = Geometry(wider, units), nu + 1
         allowance = _STEP_ALLOWANCE * jnp.sqrt(nu) / min(self._invariant, 1 / 9)
-        settings = settings.with_default_steps(log.steps + jnp.minimum(allowance, 2**30).astype(jnp.int32))
+        settings = settings.with_default_steps(
+            log.steps + jnp.minimum(allowance, 2**30).astype(jnp.int32)
+        )
 
         path, log = self._follow(geometry, x, nu, certified, cause, lifted, settings, log)
         point, cause = _verdict(geometry, x, path, settings)
@@ -84,7 +86,9 @@ class PathMethod(Method):
         c, here, eps = geometry.c, geometry.at(start), geometry.problem.eps
         zero, infinite = jnp.zeros_like(nu), jnp.full_like(nu, jnp.inf)
         whole = jnp.linalg.norm(here.factor.primal.whiten(c))
-        constant = is_cause(cause, Cause.RUNNING) & (geometry.norm(here, c) <= _CONSTANT * eps * whole)
+        constant = is_cause(cause, Cause.RUNNING) & (
+            geometry.norm(here, c) <= _CONSTANT * eps * whole
+        )
         cause = first_cause((constant, Cause.OPTIMAL), otherwise=cause)
         path = Path(cause, here, zero, zero, jnp.where(constant, 0, infinite), nu)
 
@@ -100,7 +104,9 @@ class PathMethod(Method):
             )
             new = dataclasses.replace(new, nu=jnp.where(certified, new.nu, jnp.fmax(new.nu, seen)))
             new = dataclasses.replace(select(broken, old, new), cause=cause)
-            return new, History(new.here.x, new.t, new.decrement, c @ new.here.x, new.gap, zero + phase)
+            return new, History(
+                new.here.x, new.t, new.decrement, c @ new.here.x, new.gap, zero + phase
+            )
 
         def approach(state: Approach, active: jax.Array) -> tuple[Approach, History]:
             far = unbounded | (_distance(geometry, start, state.path) > FAR)
@@ -109,7 +115,9 @@ class PathMethod(Method):
             return dataclasses.replace(new, path=path), row
 
         def follow(path: Path, active: jax.Array) -> tuple[Path, History]:
-            t_max = jnp.maximum(_OVERSHOOT * path.nu / _wanted_gap(geometry, path, settings), path.t)
+            t_max = jnp.maximum(
+                _OVERSHOOT * path.nu / _wanted_gap(geometry, path, settings), path.t
+            )
             if settings.smoothing is not None:
                 t_max = jnp.minimum(t_max, 1 / settings.smoothing)
             return checked(path, self._step(geometry, path, t_max, active), 1)
@@ -117,11 +125,15 @@ class PathMethod(Method):
         on_path = lambda state: state.joined & (state.path.decrement <= min(self._invariant, 1 / 9))
         state = Approach(path, here.gradient, jnp.asarray(False))
         state, log = iterate(approach, state, log, settings, on_path)
-        arrived = lambda path: (path.decrement <= self._invariant) & _far_enough(geometry, path, settings)
+        arrived = lambda path: (
+            (path.decrement <= self._invariant) & _far_enough(geometry, path, settings)
+        )
         return iterate(follow, state.path, log, settings, arrived)
 
 
-def _complexity(problem: Problem, origin: Origin, found: Outcome) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _complexity(
+    problem: Problem, origin: Origin, found: Outcome
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """ν, whether it is sure, and the cause so far."""
     convex = all_finite([jax.vmap(factor_hessian)(t.hessian) for t in origin.taylors if t])
     declared = [block.nu for block in problem.blocks if block.nu is not None]
@@ -148,14 +160,20 @@ def _far_enough(geometry: Geometry, path: Path, settings: Settings) -> jax.Array
     done = path.gap <= _wanted_gap(geometry, path, settings)
     if settings.smoothing is None:
         return done
-    return done | (jnp.isfinite(path.gap) & (settings.smoothing > 0) & (path.t >= 1 / settings.smoothing))
+    return done | (
+        jnp.isfinite(path.gap) & (settings.smoothing > 0) & (path.t >= 1 / settings.smoothing)
+    )
 
 
-def _verdict(geometry: Geometry, start: jax.Array, path: Path, settings: Settings) -> tuple[Point, jax.Array]:
+def _verdict(
+    geometry: Geometry, start: jax.Array, path: Path, settings: Settings
+) -> tuple[Point, jax.Array]:
     problem, units, here = geometry.problem, geometry.units, path.here
     y = -geometry.split(here, geometry.c)[1]
     point = geometry.multipliers(here, path.t)
-    point = select(path.t > 0, point, Point(here.x, y, point.s, jax.tree.map(jnp.zeros_like, point.z)))
+    point = select(
+        path.t > 0, point, Point(here.x, y, point.s, jax.tree.map(jnp.zeros_like, point.z))
+    )
 
     residuals = residuals_at(problem, units, point)
     error = jnp.maximum(residuals.error, path.gap / attainable_scale(units, point, residuals.value))
@@ -168,7 +186,10 @@ def _verdict(geometry: Geometry, start: jax.Array, path: Path, settings: Setting
     cause = first_cause(
         (~ended, path.cause),
         (error <= settings.tol, Cause.OPTIMAL),
-        (running & reached & (settings.smoothing is not None and settings.smoothing > 0), Cause.RUNNING),
+        (
+            running & reached & (settings.smoothing is not None and settings.smoothing > 0),
+            Cause.RUNNING,
+        ),
         (running & ~reached, Cause.MAX_STEPS),
         (escaped & (geometry.c @ (start - here.x) > long_way * units.cost), Cause.UNBOUNDED),
         (escaped, Cause.NO_PATH),

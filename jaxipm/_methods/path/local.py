@@ -80,7 +80,7 @@ class Geometry:
         return step
 
     def multipliers(self, here: Local, t: jax.Array) -> Point:
-        """x with the dual point of its Newton step, which is feasible if the decrement is under 1."""
+        """x with the dual point of its Newton step, feasible if the decrement is under 1."""
         problem, pull = self.problem, t * self.c + here.gradient
         step, y = self.newton_step(here, pull), self.split(here, pull)[1]
         parts = zip(problem.blocks, here.gradients, here.hessians, strict=True)

@@ -17,8 +17,8 @@ class PotentialReduction(PathMethod):
     """Lowers (ν + √ν)·log sᵀz + F(s) + F*(z) by a constant each step.
 
     With z fixed, the potential's gradient is that of t·c + F at t = (ν + √ν)/sᵀz, so a Newton step
-    lowers it. When that step is short, its dual point is feasible and lowers it instead. F* is never
-    evaluated. On a set that is no cone, the gap's bound stands in for sᵀz.
+    lowers it. When that step is short, its dual point is feasible and lowers it instead. F* is
+    never evaluated. On a set that is no cone, the gap's bound stands in for sᵀz.
     """
 
     def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
@@ -31,7 +31,7 @@ class PotentialReduction(PathMethod):
         if all(block.conic for block in geometry.problem.blocks):
             point = geometry.multipliers(here, t)
             new_gap = jnp.minimum(new_gap, inner(point.s, point.z))
-        # The old z still bounds the optimum. The reduced cost keeps the change free of cancellation.
+        # The old z still bounds the optimum. The reduced cost avoids cancellation.
         y = geometry.split(here, t * geometry.c + here.gradient)[1] / t
         old_gap = path.gap + (geometry.c - y @ geometry.problem.A) @ step
         gap = jnp.where(decrement <= self._invariant, new_gap, old_gap)

@@ -63,7 +63,12 @@ class ShortStep(PathMethod):
 
     def __post_init__(self) -> None:
         schedules, starts = ("classic", "delta", "adaptive"), ("auxiliary", "newton")
-        require(self.schedule in schedules, f"schedule must be one of {schedules}, not {self.schedule!r}.")
+        require(
+            self.schedule in schedules,
+            f"schedule must be one of {schedules}, not {self.schedule!r}.",
+        )
         require(self.start in starts, f"start must be one of {starts}, not {self.start!r}.")
         object.__setattr__(self, "delta", float(self.delta))
-        require(0 < self.delta <= 0.1, f"delta must be positive and at most 0.1, but is {self.delta}.")
+        require(
+            0 < self.delta <= 0.1, f"delta must be positive and at most 0.1, but is {self.delta}."
+        )
