@@ -25,6 +25,8 @@ from jaxipm._problem.units import Units
 # Equalities count as dependent when A Aᵀ, normalised, has an eigenvalue within this many rounding
 # errors (for each row) of zero.
 _DEPENDENT = 10
+# Enough for second derivatives through a scan in a scan.
+_SEALS = 3
 
 
 def outputs(data: Data, point: Point) -> tuple:
@@ -47,7 +49,7 @@ def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     data, plan = primals
-    values, result = solve_differentiably(data, plan)
+    values, result = _sealed(solve_differentiably)(data, plan)
     result = jax.lax.stop_gradient(result)
     ok = has_derivatives(result)
 
@@ -70,7 +72,7 @@ def _anchor(feasible: bool, data: Data, result: Result) -> tuple[Point, Blocks]:
 
 def _anchor_jvp(feasible: bool, primals: tuple, tangents: tuple) -> tuple:
     data, result = primals
-    point, mu = _anchor(feasible, data, result)
+    point, mu = _sealed(functools.partial(_anchor, feasible))(data, result)
     mu = jax.lax.stop_gradient(mu)
     drift = _jvp(lambda data: _conditions(data, point, mu), data, tangents[0])
     conditions, layout = lambda point: _conditions(data, point, mu), Layout.of(point)
@@ -140,10 +142,21 @@ def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
         open_ = _is_zero(tangent) or not varying_axes(ok) <= varying_axes(primal)
         return tangent if open_ else jnp.where(ok, tangent, 0)
 
-    return _gate(ok, tree), jax.tree.map(shut, tree, tangents[1])
+    return _sealed(_gate)(ok, tree), jax.tree.map(shut, tree, tangents[1])
 
 
 _gate.defjvp(_gate_jvp, symbolic_zeros=True)
+
+
+def _sealed(fn: Callable) -> Callable:
+    """Keeps the rule of `fn`, called from a rule, for the next order of derivative.
+
+    When `scan` moves what is invariant out of its loop, it drops the rules that it looks inside.
+    Linearising takes off one layer of `checkpoint`, and each enclosing scan another.
+    """
+    for _ in range(_SEALS):
+        fn = jax.checkpoint(fn, prevent_cse=False)
+    return fn
 
 
 def _is_zero(tangent: Any) -> bool:

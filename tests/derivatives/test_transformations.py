@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxipm
 from jaxipm import Status
@@ -12,10 +13,11 @@ def clipped(v, limit=1.0):
     return jaxipm.solve_qp(jnp.eye(2), -v, lb=-limit, ub=limit).x
 
 
-def test_a_scan_of_checkpointed_solves_that_feed_each_other():
+@pytest.mark.parametrize("wrap", [jax.checkpoint, lambda step: step], ids=["checkpoint", "plain"])
+def test_second_derivatives_of_a_scan_of_solves_that_feed_each_other(wrap):
     def rollout(clip):
         def loss(gain):
-            step = jax.checkpoint(lambda x, _: (clip(gain * x + 0.1), x))
+            step = wrap(lambda x, _: (clip(gain * x + 0.1), x))
             return jnp.sum(jax.lax.scan(step, jnp.array([0.1, 0.7]), length=4)[0] ** 2)
 
         return jax.jit(jax.vmap(jax.value_and_grad(jax.grad(loss))))(jnp.array([0.5, 1.3]))
