@@ -81,18 +81,23 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
         ),
         (~all_finite((value, gradient, hessian)), Cause.OBJECTIVE_DOMAIN),
         (any_true([~(v >= 1) for v in jax.tree.leaves(options)]), Cause.BAD_OPTION),
-        (~is_convex(hessian, units), Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P),
+        (
+            ~is_convex(hessian, units, smooth),
+            Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P,
+        ),
     )
     return Origin(cause, x, tuple(slacks), tuple(taylors), units)
 
 
-def is_convex(hessian: jax.Array | None, units: Units) -> jax.Array:
+def is_convex(hessian: jax.Array | None, units: Units, smooth: bool) -> jax.Array:
     """Whether the objective's Hessian is positive semidefinite, up to what rounding can do."""
     if hessian is None:
         return jnp.asarray(True)
     eps = float(jnp.finfo(hessian.dtype).eps)
     diagonal = jnp.diagonal(hessian)
     noise = len(hessian) * eps * largest(diagonal * units.x**2) / units.x**2
+    if smooth:  # where a function is nearly linear, autodiff gives only the rounding of its slope
+        noise += eps**0.5 * units.cost / units.x**2
     return Cholesky.of_semidefinite(add_diagonal(hessian, noise), eps**0.5).ok
 
 

@@ -62,7 +62,7 @@ def run(data: Data, plan: Plan) -> Result:
     if data.smoothing is not None:
         outcome, log = _smoothed(problem, origin, settings, outcome, log)
     if isinstance(problem.objective, Smooth):
-        concave = ~is_convex(problem.objective.hessian(outcome.point.x), origin.units)
+        concave = ~is_convex(problem.objective.hessian(outcome.point.x), origin.units, smooth=True)
         concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(
             outcome.cause, Cause.INFEASIBLE, Cause.UNBOUNDED
         )

@@ -63,6 +63,7 @@ def shaped(k, x):
         ([np.inf, 0.0], [1, 0, 0], x0, Status.INVALID_DATA),
         (c, [np.nan, 0, 0], x0, Status.INVALID_DATA),
         (c, [1, 5, 0], x0, Status.NOT_A_BARRIER),
+        ([1.0, 1.0], [1, 5, -0.4], x0, Status.NOT_A_BARRIER),
     ],
 )
 def test_statuses_warn_or_throw(cost, k, start, status):

@@ -140,3 +140,16 @@ def test_analytic_center():
     np.testing.assert_allclose(s.x, 1 / 3, rtol=1e-12)
     s = jaxipm.analytic_center(logs, np.ones(2))
     assert s.status == Status.UNBOUNDED and s.x.min() >= 0
+
+
+def test_objectives_with_sharp_bends():
+    """By symmetry, the least log-sum-exp of ±k·(x - 1) is at 1."""
+
+    def solve(k, x0):
+        objective = lambda x: jax.nn.logsumexp(k * jnp.concatenate([x - 1, 1 - x]))
+        return jaxipm.solve(objective, barriers.box(-9.0, 9.0), x0)
+
+    starts = np.random.default_rng(0).uniform(-8, 8, (8, 2))
+    s = jax.vmap(solve)(np.repeat([1.0, 5.0, 10.0, 30.0], 2), starts)
+    assert s.success.all()
+    np.testing.assert_allclose(s.x, 1, atol=1e-6)

@@ -28,7 +28,7 @@ _WIDE = 0.01
 _LARGE_MEMBER = 8
 
 _PREDICTIONS = (0.9999, 0.999, 0.99, 0.97, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
-_CENTERINGS = (1.0, 0.7, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
+_CENTERINGS = (1.0, 0.7, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 1e-4)
 # The predictor's correction holds a copy of the centring step's. Along a curved boundary that copy
 # is needed, and across it a long step is exact without it. This share is taken out again.
 _SURPLUS = 2 / 3
@@ -54,6 +54,8 @@ class Found:
     measurement: Measurement
     accepted: jax.Array
     candidate: jax.Array
+    # Whether every Hessian met on the way was positive semidefinite.
+    convex: jax.Array
 
 
 def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array) -> jax.Array:
@@ -95,15 +97,18 @@ def curve_step(
             for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
         )
         measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
+        concave = ok & ~measurement.convex & all_finite(taylors)
         ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite(
             [t.value for t in taylors if t]
         )
         for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
             ok &= stays_inside(block, old, new - old, ok)
-        return Found(measurement, ok, candidate)
+        return Found(measurement, ok, candidate, found.convex & ~concave)
 
     unfinished = lambda found: active & ~found.accepted & (found.candidate < len(_CANDIDATES) - 1)
-    nothing = Found(blank(measure, problem, start), jnp.asarray(False), first - 1)
+    nothing = Found(
+        blank(measure, problem, start), jnp.asarray(False), first - 1, jnp.asarray(True)
+    )
     return while_loop(unfinished, attempt, nothing)
 
 
@@ -199,11 +204,12 @@ def _plausible(
                 lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2
             )
     if isinstance(objective := local.system.problem.objective, Smooth):
-        # The objective's quadratic model may be off by the new gap and, the shorter the
-        # prediction, by up to half its own curvature.
+        # A prediction may miss the objective's quadratic model by half the new gap, and a centring
+        # step by half the model's own curvature. Any more, and steps can cycle across a kink.
         x, prediction = local.iterate.point.x, jnp.asarray(_CANDIDATES[:, 0], mu.dtype)[candidate]
         error, curvature = objective.model_error(
             x, point.x - x, local.residuals.gradient, local.system.P
         )
-        ok &= error <= moved.complementarity + moved.kappa + (1 - prediction) * curvature / 2
+        new_gap = moved.complementarity + moved.kappa
+        ok &= error <= (prediction * new_gap + (1 - prediction) * curvature) / 2
     return ok

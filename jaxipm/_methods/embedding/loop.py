@@ -123,7 +123,7 @@ def step(
             found.candidate,
             proximity,
             select(accepted, norms, old.gradient_norms),
-            found.measurement.convex,
+            old.convex & found.convex,
             select(wanted, moved.bare(), old.restart),
         )
     value, gap = select(accepted, (residuals.value, gap), (state.residuals.value, best.gap))

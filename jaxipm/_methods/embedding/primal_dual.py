@@ -23,6 +23,8 @@ from jaxipm._problem.status import Cause, first_cause, is_cause
 DEFAULT_STEPS = 200
 # A declared ν counts as contradicted when ‖g‖*² exceeds it by this factor, which rounding does not.
 NU_MARGIN = 1.05
+# In a failed solve, ‖g‖*² this many times the number of variables points at an infinite ν.
+_RUNAWAY = 1e4
 # A warm run is abandoned after this many steps without progress.
 _WARM_PATIENCE = 2
 # Centring for `smoothing` takes over once the residuals are this small: feasibility is then plain.
@@ -152,9 +154,7 @@ def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
         certified &= jnp.all(holds)
 
     failed = running | is_cause(state.cause, Cause.NUMERICAL_ERROR)
-    suspect = (largest(norms) > problem.eps**-0.5 * problem.size) | (
-        ~search.convex if search else False
-    )
+    suspect = (largest(norms) > _RUNAWAY * problem.size) | (~search.convex if search else False)
     handing_over = running & _can_hand_over(state, settings)
     cause = first_cause(
         (handing_over, Cause.RUNNING),
