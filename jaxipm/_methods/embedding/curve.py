@@ -28,13 +28,15 @@ _WIDE = 0.01
 _LARGE_MEMBER = 8
 
 _PREDICTIONS = (0.9999, 0.999, 0.99, 0.97, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
+# Centring alone leaves the residuals as they are, so very short predictions come before it.
+_CREEPS = (0.03, 0.01, 0.003, 0.001)
 _CENTERINGS = (1.0, 0.7, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 1e-4)
 # The predictor's correction holds a copy of the centring step's. Along a curved boundary that copy
 # is needed, and across it a long step is exact without it. This share is taken out again.
 _SURPLUS = 2 / 3
 # Each candidate's multiples of the predictor, the centring step and their two corrections.
 _CANDIDATES = np.array(
-    [(a, 1 - a, a**2, (1 - a) ** 2 - _SURPLUS * a**2) for a in _PREDICTIONS]
+    [(a, 1 - a, a**2, (1 - a) ** 2 - _SURPLUS * a**2) for a in _PREDICTIONS + _CREEPS]
     + [(0, a, 0, a**2) for a in _CENTERINGS]
 )
 # The proximity that each candidate must keep. Under 1, z is inside the dual cone. A step leaves
@@ -63,7 +65,7 @@ def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array)
     wasteful = jnp.sum(jnp.asarray(1 - _CANDIDATES[:, 0], remaining.dtype) * remaining < _OVERSHOOT)
     back = jnp.where(proximity < _NEAR, _LOOKBACKS[1], _LOOKBACKS[0])
     first = jnp.maximum(jnp.minimum(last, _SHORT) - back, wasteful)
-    return jnp.where(remaining <= 1, len(_PREDICTIONS), first).astype(last.dtype)
+    return jnp.where(remaining <= 1, len(_PREDICTIONS + _CREEPS), first).astype(last.dtype)
 
 
 def curve_step(
@@ -211,5 +213,9 @@ def _plausible(
             x, point.x - x, local.residuals.gradient, local.system.P
         )
         new_gap = moved.complementarity + moved.kappa
-        ok &= error <= (prediction * new_gap + (1 - prediction) * curvature) / 2
+        ok &= (
+            error
+            <= (jnp.maximum(prediction, _PREDICTIONS[-1]) * new_gap + (1 - prediction) * curvature)
+            / 2
+        )
     return ok
