@@ -14,8 +14,8 @@ from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
 from jaxipm._front.core import report, solve_compiled
 from jaxipm._front.memory import require_memory
-from jaxipm._jax.batching import on_any_mesh
 from jaxipm._jax.closure import trace
+from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
 from jaxipm._methods.driver import Method, Settings
 from jaxipm._methods.embedding.primal_dual import PrimalDual

@@ -1,8 +1,7 @@
 """Gives a user's plain `vmap` a better schedule than running the whole batch in lockstep.
 
 On the CPU the batch runs in chunks that stay in cache, and that wait only for their own slowest
-member. A batch spread over devices runs under `shard_map`, since a loop over all of it would have
-the devices agree, at every step, on whether to go on.
+member.
 """
 
 import math
@@ -14,14 +13,15 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 
-from jaxipm._jax.loops import blank, manual_axes, vary
+from jaxipm._jax.loops import blank, vary
+from jaxipm._jax.meshes import across_devices, releasing_axes
 
 # What a chunk may occupy: about half a core's second-level cache.
 _CACHE_BYTES = 2**19
 # Beyond this many members, dispatch is already negligible and only the waiting grows.
 _LARGEST_CHUNK = 32
+# Batched products are slower than plain ones, which fewer members than this do not make up for.
 _SMALLEST_CHUNK = 4
 # jaxlib spreads a batched LAPACK call of more operations than this over its thread pool, and
 # blocks a thread of that pool meanwhile. As many such calls at once as there are cores deadlock.
@@ -88,27 +88,18 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
                 return whole(mapped, shared)
             jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
             chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
-            # Batched products are slower than plain ones, which a few members do not make up for.
             chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
             if len(mapped[0]) <= chunk:
                 return whole(mapped, shared)
             chunked = lambda *args: _map_chunks(member, chunk, *args)
             return jax.lax.platform_dependent(mapped, shared, cpu=chunked, default=whole)
 
-        result = _across_devices(on_device, whole, mapped, shared)
+        result = across_devices(on_device, whole, mapped, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     batched = jax.custom_batching.custom_vmap(fn)
     batched.def_vmap(rule)
-
-    def call(*args: Any) -> Any:
-        mesh = _mesh_of(args, "auto_axes")
-        if mesh is None or mesh.size == 1 or mesh.manual_axes or _free_axes(mesh):
-            return batched(*args)
-        # This shard_map splits nothing, but inside one vmap lets go of its axes.
-        return _unchecked(batched, mesh, PartitionSpec(), PartitionSpec())(*args)
-
-    return call
+    return releasing_axes(batched)
 
 
 def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any:
@@ -131,42 +122,3 @@ def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any
     empty = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), one)
     starts = np.minimum(np.arange(0, size, chunk, dtype=np.int32), size - chunk)
     return jax.lax.scan(body, vary(empty), starts)[0]
-
-
-def _across_devices(fn: Callable, lockstep: Callable, mapped: list, shared: list) -> Any:
-    """`fn` on each device's share of the batch, or `lockstep` if it cannot be shared out."""
-    if (mesh := _mesh_of(mapped, "auto_axes")) is None or mesh.size == 1:
-        return fn(mapped, shared)
-    if mesh.manual_axes or len(mapped[0]) % mesh.size or _free_axes(mesh) != len(mesh.axis_names):
-        return lockstep(mapped, shared)
-    # Tracing cannot see how the compiler will shard the batch, so it takes every axis.
-    split = PartitionSpec(mesh.axis_names)
-    return _unchecked(fn, mesh, (split, PartitionSpec()), split)(mapped, shared)
-
-
-def _mesh_of(tree: Any, kind: str) -> Any:
-    """The mesh that the arrays live on, if it has axes of this kind."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if getattr(mesh, kind)), None)
-
-
-def _unchecked(fn: Callable, mesh: Any, in_specs: Any, out_specs: Any) -> Callable:
-    return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
-
-
-def _free_axes(mesh: Any) -> int:
-    """How many axes a shard_map may take: a vmap holds the explicit ones that it maps over."""
-    count = lambda: jnp.zeros(len(manual_axes()))
-    return jax.eval_shape(_unchecked(count, mesh, (), PartitionSpec())).size
-
-
-def on_any_mesh(fn: Callable, *args: Any) -> Any:
-    """`fn(*args)`, free of the typing rules for explicitly sharded arrays, which every constant
-    and loop carry would otherwise have to spell out.
-    """
-    mesh = _mesh_of(args, "explicit_axes")
-    if mesh is None or mesh.manual_axes:
-        return fn(*args)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(fn, out_sharding=PartitionSpec())(*args)

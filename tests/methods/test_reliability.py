@@ -67,7 +67,7 @@ def test_a_warm_start_that_does_not_help_falls_back():
         s = jaxipm.solve_lp(c, G, h, warm_start=earlier)
         assert (
             s.success
-            and s.value == pytest.approx(cold.value, rel=1e-8)
+            and s.value == pytest.approx(float(cold.value), rel=1e-8)
             and s.steps <= 2 * cold.steps
         )
     with pytest.raises(ValueError, match="warm_start"):
