@@ -71,7 +71,7 @@ def main():
     warnings.simplefilter("ignore", jaxipm.SolveWarning)
 
     columns = f"{'status':16}{'error':>8}{'steps':>6}{'seconds':>9}"
-    print(f"{'problem':20}{'ours':6}{columns}{'compile':>9} | Clarabel {columns[3:]}")
+    print(f"{'problem':20}{'ours':6}{columns}{'compile':>9} | {'peer':6}{columns}")
     results = collections.defaultdict(list)
     for entry in tqdm(entries, unit="problem"):
         problem = problem_sets.load(entry)
