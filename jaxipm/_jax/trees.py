@@ -26,7 +26,23 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Makes `cls` a frozen dataclass that JAX can transform."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
+    data = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
+
+    # The class is part of the structure, so that no cache takes two like classes for one.
+    def flatten(node: Any) -> tuple:
+        return [getattr(node, name) for name in data], (made, *(getattr(node, n) for n in fixed))
+
+    def with_keys(node: Any) -> tuple:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        return made(**dict(zip([*fixed, *data], [*structure[1:], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
+    return made
 
 
 def as_pytree(fn: Callable) -> Callable:

@@ -121,3 +121,10 @@ def test_the_persistent_cache_works(tmp_path):
     )
     first, second = run(), run()
     assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second
+
+
+def test_like_classes_have_different_structures():
+    assert jax.tree.structure(jaxipm.PrimalDual()) != jax.tree.structure(
+        jaxipm.PotentialReduction()
+    )
+    assert jax.tree.structure(barriers.psd(2)) != jax.tree.structure(barriers.second_order(3))
