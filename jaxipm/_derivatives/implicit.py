@@ -111,6 +111,7 @@ def _linear_solve(
     data: Data, point: Point, mu: Blocks, units: Units, ok: jax.Array, rhs: Point
 ) -> Point:
     problem = assemble(data)[0]
+    units = units.near(problem.objective, point.x)
     system = newton_system(problem, units, point, mu, ok)[0]
     # A change that would make dependent equalities inconsistent is projected away.
     null = _dependencies(problem.A * units.x[None] / units.b[:, None])

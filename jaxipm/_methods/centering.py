@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxipm._jax.batching import members
 from jaxipm._jax.trees import add_scaled, all_finite, any_true, largest, pytree, select
 from jaxipm._methods.driver import Log, Settings, iterate
-from jaxipm._newton.scaling import Hessian, NesterovTodd, Taylor, pairing
-from jaxipm._newton.segment import ARMIJO, backtrack, stays_inside
+from jaxipm._newton.scaling import Hessian, NesterovTodd, Taylor, factor_hessian, pairing
+from jaxipm._newton.segment import ARMIJO, backtrack, modelled_share, stays_inside
 from jaxipm._newton.system import NewtonSystem, factor_newton
 from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Blocks, Point, Problem
@@ -20,6 +21,7 @@ from jaxipm._problem.units import Units
 
 # μ rises by at most this factor a step; over that range the path is nearly straight.
 _CLIMB = 30.0
+_CLIMBING_RADIUS = 0.25
 # A step that would leave a symmetric cone goes this share of the way to its boundary.
 _TO_BOUNDARY = 0.9
 # Under this decrement Newton's method more than halves it, unless rounding has taken over.
@@ -85,9 +87,12 @@ def _step(
     state: Centering,
     active: jax.Array,
 ) -> tuple[Centering, History]:
+    units = units.near(problem.objective, state.point.x)
     point, mu = state.point, jax.tree.map(jnp.minimum, state.mu, targets)
-    aims = jax.tree.map(lambda mu, target: jnp.minimum(_CLIMB * mu, target), mu, targets)
     system, taylors = newton_system(problem, units, point, mu, active)
+    # Climbing multiplies the distance from the path, so it waits until that is small.
+    climb = jnp.where(_proximity(point, mu, taylors) < _CLIMBING_RADIUS, _CLIMB, 1)
+    aims = jax.tree.map(lambda mu, target: jnp.minimum(climb * mu, target), mu, targets)
     residuals = residuals_at(problem, units, point)
     linear = (residuals.x, residuals.y, residuals.z)
     x, y, z = (
@@ -103,17 +108,18 @@ def _step(
             s.append((aims[i] / mu[i] - 2)[:, None] * point.z[i] - mu[i][:, None] * taylor.gradient)
     step = system.solve(Point(x, y, tuple(s), z), units)
 
-    length, decrement = _line_search(
-        system, point, step, mu, taylors, residuals.gradient, units, active
-    )
+    length, decrement = _line_search(system, point, step, mu, taylors, units, active)
     moved = add_scaled(point, length, step)
     ok = (length > 0) & all_finite(moved)
     arrived = ~any_true(jax.tree.map(jnp.less, mu, targets))
     floored = (state.decrement < _QUADRATIC) & (decrement > state.decrement / 2)
+    if isinstance(problem.objective, Smooth):  # in a sharp bend, convergence starts out slow
+        still = largest(step.x / jnp.maximum(units.x, jnp.abs(point.x))) < problem.eps**0.5
+        floored &= still | (decrement < problem.eps**0.4)
     cause = first_cause(
         (~ok, Cause.NO_INTERIOR),
         (arrived & (length == 1) & ((decrement <= precision) | floored), Cause.OPTIMAL),
-        (largest(moved.x / units.x) > 1 / problem.eps, Cause.NO_CENTER),
+        (largest(moved.x / units.horizon) > 1 / problem.eps, Cause.NO_CENTER),
     )
     reached = jax.tree.map(
         lambda mu, aim: jnp.where(length == 1, aim, mu + length * (aim - mu)), mu, aims
@@ -125,13 +131,22 @@ def _step(
     return Centering(cause, moved, reached, jnp.where(arrived, decrement, jnp.inf)), row
 
 
+def _proximity(point: Point, mu: Blocks, taylors: list[Taylor | None]) -> Any:
+    """The largest ‖z/μ + g‖* of the members known by their formulas."""
+
+    def distance(taylor: Taylor, z: jax.Array, mu: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(factor_hessian(taylor.hessian).whiten(z / mu + taylor.gradient))
+
+    parts = zip(taylors, point.z, mu, strict=True)
+    return largest([members(distance, *part) for part in parts if part[0]])
+
+
 def _line_search(
     system: NewtonSystem,
     point: Point,
     step: Point,
     mu: Blocks,
     taylors: list[Taylor | None],
-    gradient: jax.Array,
     units: Units,
     active: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
@@ -159,14 +174,15 @@ def _line_search(
                     jnp.isfinite(excess) & (short | (excess <= (1 - ARMIJO) * length * squares[i]))
                 )
                 ok &= stays_inside(block, point.s[i], ds, ok)
-        if isinstance(problem.objective, Smooth):
-            error, model = problem.objective.model_error(
-                point.x, length * step.x, gradient, system.P
-            )
-            ok &= error <= model / 2 + _QUADRATIC * scale
         return ok
 
+    square = largest([*squares, curvature])
     length = _TO_BOUNDARY / jnp.maximum(shrinkage, _TO_BOUNDARY)
-    if any(taylors) or isinstance(problem.objective, Smooth):
+    if isinstance(problem.objective, Smooth):
+        allowed = (length**2 * curvature / 2 + jnp.minimum(_QUADRATIC, square / 4)) * scale
+        length *= modelled_share(
+            problem.objective, point.x, length * step.x, system.P, allowed, active
+        )
+    if any(taylors):
         length = backtrack(acceptable, length, active)
-    return length, jnp.sqrt(largest([*squares, curvature]))
+    return length, jnp.sqrt(square)

@@ -23,12 +23,19 @@ class Origin:
     units: Units
 
 
-def choose_start(problem: Problem, given: jax.Array | None, known: jax.Array) -> jax.Array:
-    """The user's x0 if it is surely inside, and otherwise the point that the barrier knows."""
+def choose_start(
+    problem: Problem, given: jax.Array | None, known: jax.Array, feasible: bool
+) -> jax.Array:
+    """The user's x0 if it is surely inside and of use, or else the point that the barrier knows.
+
+    It is of use to a method that stays `feasible`, and to an objective with a domain of its own.
+    """
     if given is None:
         return known
     if any(block.interior is None for block in problem.blocks):
         return given
+    if not feasible and isinstance(problem.objective, Polynomial):
+        return known
     trusted = not any(block.unguarded for block in problem.blocks)
     inside = trusted & jnp.isfinite(problem.barrier(given))
     if isinstance(problem.objective, Smooth):

@@ -44,7 +44,8 @@ class Result:
 def run(data: Data, plan: Plan) -> Result:
     problem, affine = assemble(data)
     settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
-    origin = find_origin(problem, choose_start(problem, plan.given, plan.known))
+    start = choose_start(problem, plan.given, plan.known, plan.method._feasible)
+    origin = find_origin(problem, start)
     bad_smoothing = data.smoothing is not None and ~(
         (data.smoothing >= 0) & jnp.isfinite(data.smoothing)
     )
@@ -99,7 +100,8 @@ def _smoothed(
         problem, origin.units, start, each(mu), problem.eps**0.5, None, limit, log
     )
 
-    error = residuals_at(problem, origin.units, centered.point).error
+    units = origin.units.near(problem.objective, centered.point.x)
+    error = residuals_at(problem, units, centered.point).error
     out_of_steps = Cause.NO_INTERIOR if settings.max_steps is None else Cause.MAX_STEPS
     cause = first_cause(
         (is_cause(centered.cause, Cause.RUNNING), out_of_steps),
@@ -108,5 +110,11 @@ def _smoothed(
     )
     smoothed = dataclasses.replace(
         outcome, cause=cause, point=centered.point, gap=mu * outcome.nu, mu=mu
+    )
+    # A μ that rounding hides has a central point no different from the solution.
+    hidden = is_cause(outcome.cause, Cause.OPTIMAL) & (mu < outcome.mu)
+    hidden &= is_cause(cause, Cause.NO_INTERIOR)
+    smoothed = select(
+        hidden, dataclasses.replace(outcome, cause=first_cause((hidden, Cause.INACCURATE))), smoothed
     )
     return select(wanted, smoothed, outcome), log

@@ -9,9 +9,6 @@ from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree
 
-# How many rounding errors a user's gradient may hold.
-_ROUNDINGS = 10
-
 
 @pytree
 class Quadratic:
@@ -70,15 +67,6 @@ class Smooth:
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
         return Smooth(self.fn, wanted)
-
-    def model_error(self, x: jax.Array, dx: jax.Array, gradient: jax.Array, P: Any) -> tuple:
-        """How far, beyond rounding, the curvature over a step is from dxᵀP dx; and dxᵀP dx."""
-        value, new_gradient = self.expand(x + dx)
-        curvature = dx @ (P @ dx)
-        sizes = jnp.abs(new_gradient) + jnp.abs(gradient) + jnp.abs(jnp.diagonal(P) * x)
-        rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(dx) @ sizes
-        error = jnp.abs(dx @ (new_gradient - gradient) - curvature) - rounding
-        return jnp.where(jnp.isfinite(value), error, jnp.inf), curvature
 
 
 Objective = Polynomial | Smooth

@@ -54,16 +54,18 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
     Ax, Gx = problem.A @ point.x, tuple(block.apply(point.x) for block in problem.blocks)
 
+    # Small units excuse rounding only if they come from the data, not from where the start was.
+    coarse = units.x if all(block.conic for block in problem.blocks) else units.horizon
     forces = jnp.maximum(jnp.abs(gradient), jnp.maximum(jnp.abs(from_y), jnp.abs(from_z)))
     in_units = jnp.maximum(units.cost, largest(forces * units.x))
-    as_given = jnp.maximum(largest(forces), jnp.maximum(1, _SMALLEST_SHARE * in_units / units.x))
+    as_given = jnp.maximum(largest(forces), jnp.maximum(1, _SMALLEST_SHARE * in_units / coarse))
     x_weights = 1 / jnp.minimum(in_units / units.x, as_given)
 
     extent = jnp.maximum(1, largest(point.x / units.x))
     magnitude = jnp.maximum(1, largest((point.x, Ax, Gx)))
 
     def weights(unit: jax.Array, constant: jax.Array) -> jax.Array:
-        as_given = jnp.maximum(magnitude, _SMALLEST_SHARE * unit * largest(point.x / units.x))
+        as_given = jnp.maximum(magnitude, _SMALLEST_SHARE * unit * largest(point.x / coarse))
         return 1 / jnp.maximum(jnp.abs(constant), jnp.minimum(unit * extent, as_given))
 
     blocks = problem.blocks

@@ -56,6 +56,7 @@ class Cause(enum.IntEnum):
     INDEFINITE_P = 27
     NO_PATH = 28
     NONCONVEX_OBJECTIVE = 37
+    SHARP_OBJECTIVE = 38
     NOT_AFFINE = 47
     BAD_OPTION = 57
 
@@ -147,6 +148,10 @@ _MESSAGES = {
     Cause.NUMERICAL_ERROR: (
         "The steps stalled far from a solution. Rescale the data or use float64. For a barrier of "
         "your own, run jaxipm.verify on it."
+    ),
+    Cause.SHARP_OBJECTIVE: (
+        "The steps left the path. The epigraph of an objective that is not quadratic need not be "
+        "self-concordant, as ShortStep's theorems require. Use the default method."
     ),
     Cause.NO_INTERIOR: (
         "No strictly feasible point was found, and a central point needs one. Write constraints "

@@ -4,11 +4,14 @@ Newton's method does not care how the data is scaled. Only the starting point, t
 and the norms of residuals do, so they take these units and the data itself stays as it came.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import largest, pytree
+from jaxipm._problem.objective import Objective, Smooth
 from jaxipm._problem.operators import Selection
 from jaxipm._problem.problem import Block, Blocks, Problem
 
@@ -16,6 +19,8 @@ from jaxipm._problem.problem import Block, Blocks, Problem
 _BALANCED = 1.5
 # Long chains of constraints balance slowly, and do not repay more passes than this.
 _MAX_PASSES = 20
+# A start that is nearer to the minimiser than this share of its own size is luck, not a scale.
+_NEAREST = 1e-2
 
 
 @pytree
@@ -26,6 +31,21 @@ class Units:
     b: jax.Array
     s: Blocks
     cost: jax.Array
+
+    @property
+    def horizon(self) -> jax.Array:
+        """What a long way is measured in. A start by the boundary makes `x` arbitrarily small."""
+        return jnp.maximum(self.x, 1)
+
+    def near(self, objective: Objective, x: jax.Array) -> "Units":
+        """An objective may be far flatter at x than at the start, and x may have outgrown these."""
+        if not isinstance(objective, Smooth):
+            return self
+        (_, slope), (_, bend) = jax.jvp(objective.expand, (x,), (x,))
+        growth = jnp.maximum(jnp.minimum(largest(x), 1) / largest(self.x), 1)
+        grown = jax.tree.map(lambda unit: growth * unit, self)
+        here = largest((slope * grown.x, bend * grown.x))
+        return dataclasses.replace(grown, cost=jnp.minimum(grown.cost, jnp.maximum(here, 1)))
 
 
 def find_units(
@@ -42,6 +62,8 @@ def find_units(
     curvature = jnp.zeros_like(x) if hessian is None else jnp.abs(jnp.diagonal(hessian))
     members = [_magnitudes(b, width) for b, width in zip(problem.blocks, widths, strict=True)]
     costs = jnp.stack([jnp.abs(gradient), jnp.sqrt(curvature)], axis=1)
+    if isinstance(problem.objective, Smooth):
+        costs = costs[:, :0]  # slopes at one point can differ by any factor, and show no scale
     rows = [jnp.abs(problem.A.T), costs, *(m for m in members if m is not None)]
     columns = _balance(rows)
 
@@ -51,7 +73,8 @@ def find_units(
         for block, member in zip(problem.blocks, members, strict=True)
     ]
     slope, bend = largest(gradient * columns), largest(curvature * columns**2)
-    length = _length(problem, x, b, s, widths, jnp.where(bend > 0, slope / bend, 0))
+    minimiser = jnp.maximum(slope / bend, _NEAREST * largest(x / columns))
+    length = _length(problem, x, b, s, widths, jnp.where(bend > 0, minimiser, 0))
 
     def unit(size: jax.Array, constant: jax.Array) -> jax.Array:
         return jnp.where(size > 0, size * length, jnp.where(constant > 0, constant, 1))

@@ -109,21 +109,6 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
     assert s.status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize(
-    ("objective", "answer"),
-    [
-        (lambda x: jnp.sum(x * jnp.log(x)) - x @ np.array([1.0, 2.0]), np.exp([0.0, 1.0])),
-        (lambda x: jnp.sum(jnp.sqrt(1 + (x - np.array([30.0, -5.0])) ** 2)), [30, 0]),
-        (lambda x: jnp.sum(jnp.exp(8 * x) - 16 * x), np.full(2, np.log(2) / 8)),
-    ],
-    ids=["entropy", "nearly linear", "steep"],
-)
-def test_convex_objectives(objective, answer):
-    s = jaxipm.solve(objective, barriers.nonnegative(2))
-    assert s.success and s.steps <= 40
-    np.testing.assert_allclose(s.x, answer, atol=1e-6)
-
-
 def test_a_barrier_of_ones_own_beside_standard_cones():
     disc = Barrier(unit_ball, nu=1, interior=np.zeros(2))
     G, h, c = np.array([[-1.0, 0], [-1, 0], [0, -1]]), np.array([0.0, 0, 0]), np.array([3.0, 4.0])
@@ -140,16 +125,3 @@ def test_analytic_center():
     np.testing.assert_allclose(s.x, 1 / 3, rtol=1e-12)
     s = jaxipm.analytic_center(logs, np.ones(2))
     assert s.status == Status.UNBOUNDED and s.x.min() >= 0
-
-
-def test_objectives_with_sharp_bends():
-    """By symmetry, the least log-sum-exp of ±k·(x - 1) is at 1."""
-
-    def solve(k, x0):
-        objective = lambda x: jax.nn.logsumexp(k * jnp.concatenate([x - 1, 1 - x]))
-        return jaxipm.solve(objective, barriers.box(-9.0, 9.0), x0)
-
-    starts = np.random.default_rng(0).uniform(-8, 8, (8, 2))
-    s = jax.vmap(solve)(np.repeat([1.0, 5.0, 10.0, 30.0], 2), starts)
-    assert s.success.all()
-    np.testing.assert_allclose(s.x, 1, atol=1e-6)

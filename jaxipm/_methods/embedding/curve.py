@@ -19,7 +19,7 @@ from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction
 from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
 from jaxipm._newton.scaling import NesterovTodd, Taylor, factor_hessian, pairing
-from jaxipm._newton.segment import stays_inside
+from jaxipm._newton.segment import modelled_share, stays_inside
 from jaxipm._problem.objective import Smooth
 
 # The least eigenvalue of s ∘ z in a symmetric cone, and κ, as a share of μ.
@@ -58,6 +58,8 @@ class Found:
     candidate: jax.Array
     # Whether every Hessian met on the way was positive semidefinite.
     convex: jax.Array
+    # Whether the step ended early, in a bend of the objective.
+    bent: jax.Array
 
 
 def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array) -> jax.Array:
@@ -93,7 +95,8 @@ def curve_step(
     def attempt(found: Found) -> Found:
         searching = lambda state: active & ~state[1] & (state[0] < len(_CANDIDATES) - 1)
         candidate, ok = while_loop(searching, screen, (found.candidate, jnp.asarray(False)))
-        moved = start.moved(direction(candidate))
+        step, bent = _up_to_bend(local, direction(candidate), candidate, ok)
+        moved = start.moved(step)
         taylors = tuple(
             old and Taylor.of(block, s)
             for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
@@ -105,12 +108,11 @@ def curve_step(
         )
         for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
             ok &= stays_inside(block, old, new - old, ok)
-        return Found(measurement, ok, candidate, found.convex & ~concave)
+        return Found(measurement, ok, candidate, found.convex & ~concave, bent)
 
     unfinished = lambda found: active & ~found.accepted & (found.candidate < len(_CANDIDATES) - 1)
-    nothing = Found(
-        blank(measure, problem, start), jnp.asarray(False), first - 1, jnp.asarray(True)
-    )
+    no = jnp.asarray(False)
+    nothing = Found(blank(measure, problem, start), no, first - 1, ~no, no)
     return while_loop(unfinished, attempt, nothing)
 
 
@@ -206,16 +208,23 @@ def _plausible(
                 lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2
             )
     if isinstance(objective := local.system.problem.objective, Smooth):
-        # A prediction may miss the objective's quadratic model by half the new gap, and a centring
-        # step by half the model's own curvature. Any more, and steps can cycle across a kink.
-        x, prediction = local.iterate.point.x, jnp.asarray(_CANDIDATES[:, 0], mu.dtype)[candidate]
-        error, curvature = objective.model_error(
-            x, point.x - x, local.residuals.gradient, local.system.P
-        )
-        new_gap = moved.complementarity + moved.kappa
-        ok &= (
-            error
-            <= (jnp.maximum(prediction, _PREDICTIONS[-1]) * new_gap + (1 - prediction) * curvature)
-            / 2
-        )
+        ok &= jnp.isfinite(objective(point.x))
     return ok
+
+
+def _up_to_bend(
+    local: Linearization, direction: Direction, candidate: jax.Array, active: jax.Array
+) -> tuple[Direction, jax.Array]:
+    """The direction as far as a smooth objective keeps to its model, and whether that cut it."""
+    objective, start, P = local.system.problem.objective, local.iterate, local.system.P
+    if not isinstance(objective, Smooth):
+        return direction, jnp.asarray(False)
+    moved = start.moved(direction)
+    dx = moved.point.x - start.point.x
+    # A prediction may miss by half the gap, and a centring step by half the model's curvature.
+    prediction = jnp.asarray(_CANDIDATES[:, 0], dx.dtype)[candidate]
+    gap = jnp.minimum(moved.complementarity + moved.kappa, start.complementarity + start.kappa)
+    allowed = (prediction * gap + (1 - prediction) * (dx @ P @ dx)) / 2
+    share = modelled_share(objective, start.point.x, dx, P, allowed, active)
+    length = share / (1 + direction.theta * (1 - share))
+    return jax.tree.map(lambda v: length * v, direction), share < 1

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree, select
+from jaxipm._jax.trees import largest, pytree, select
 from jaxipm._methods.embedding.curve import curve_step, first_candidate
 from jaxipm._methods.embedding.directions import linearize
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.mehrotra import mehrotra_step
 from jaxipm._methods.embedding.proximity import measure
-from jaxipm._methods.embedding.verdict import Errors, errors_at, patience, verdict
+from jaxipm._methods.embedding.verdict import Errors, errors_at, is_near, patience, verdict
+from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.residuals import Residuals, residuals_at, value_scale
 from jaxipm._problem.solution import History
@@ -79,6 +80,8 @@ def begin(problem: Problem, units: Units, cause: jax.Array, start: Iterate) -> S
 def step(
     problem: Problem, units: Units, tol: jax.Array, phase: Any, state: State, active: jax.Array
 ) -> tuple[State, History]:
+    lost = units.cost * largest(units.horizon / units.x) / problem.eps**2
+    units = units.near(problem.objective, state.iterate.point.x)
     local = linearize(problem, units, state.iterate, state.residuals, active)
     accuracy = jnp.maximum(_ACCURACY * jnp.minimum(state.errors.least, _ACCURACY), 4 * problem.eps)
     accuracy = jnp.where(active, accuracy, jnp.inf)
@@ -107,9 +110,13 @@ def step(
         state.best,
     )
     idle = jnp.where(errors.improves_on(state.lowest) & ~settled, 0, state.idle + 1)
+    if isinstance(problem.objective, Smooth):
+        # Relative errors show neither a bend found, nor a value that falls as fast as its gap.
+        gained = accepted & (found.bent | (moved.mu < state.iterate.mu / 2))
+        idle = jnp.where(gained & ~is_near(problem, best.errors, tol), 0, idle)
     lowest = select(idle == 0, jax.tree.map(jnp.minimum, state.lowest, errors), state.lowest)
     stalled = ~accepted | (idle > patience(problem, best.errors, tol))
-    stalled |= moved.kappa * problem.eps**2 > units.cost  # τ has no digits left
+    stalled |= moved.kappa > lost  # τ has no digits left
     cause = verdict(
         problem, errors, state.errors, best.errors, tol, (errors.sharp <= tol) & central, stalled
     )

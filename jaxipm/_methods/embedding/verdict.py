@@ -39,7 +39,7 @@ class Errors:
     sharp: jax.Array
     infeasible: jax.Array
     unbounded: jax.Array
-    # The reciprocal of how far the objective has fallen, in its units.
+    # The reciprocal of how far the objective has fallen and x has gone, in their units.
     descent: jax.Array
 
     @property
@@ -116,7 +116,8 @@ def _ray_error(
     fall = -inner(slope, x) / size
     # A slope that is flat to rounding, over a long way, is no descent.
     doubt = jnp.maximum(largest(drift), problem.eps * largest(x / units.x))
-    return jnp.where(fall > 0, doubt / fall, jnp.inf), jnp.where(fall > 0, 1 / fall, jnp.inf)
+    descent = 1 / jnp.minimum(fall, largest(x / units.horizon))
+    return jnp.where(fall > 0, doubt / fall, jnp.inf), jnp.where(fall > 0, descent, jnp.inf)
 
 
 def verdict(

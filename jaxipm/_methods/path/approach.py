@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import pytree
-from jaxipm._methods.path.damping import damped_length
+from jaxipm._methods.path.damping import damped_length, searched_step
 from jaxipm._methods.path.local import Geometry
 from jaxipm._methods.path.state import Path, gap_bound
 
@@ -53,8 +53,11 @@ def approach_step(
     anchor = jnp.where(joined | (not auxiliary), 0, shrink * anchor)
 
     pull = t * c + here.gradient - anchor
-    length = 1 if auxiliary else damped_length(geometry.norm(here, pull))
-    here = geometry.at(here.x + length * geometry.newton_step(here, pull), active)
+    step = geometry.newton_step(here, pull)
+    if not auxiliary:
+        damped = damped_length(geometry.norm(here, pull)) * step
+        step = damped if geometry.concordant else searched_step(geometry, here, t, active)
+    here = geometry.at(here.x + step, active)
     decrement = geometry.norm(here, t * c + here.gradient - anchor)
     gap = jnp.where(joined, gap_bound(nu, decrement, t), jnp.inf)
     return Approach(Path(state.cause, here, t, decrement, gap, nu), anchor, joined)

@@ -21,7 +21,9 @@ def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) ->
     """The Newton step for t·c + F: damped, or longer where that is sure to gain more."""
     problem, pull = geometry.problem, t * geometry.c + here.gradient
     step, decrement = geometry.newton_step(here, pull), geometry.norm(here, pull)
-    safe = damped_length(decrement)
+    # Without self-concordance no length is safe, and no gain is sure.
+    safe = damped_length(decrement) * geometry.concordant
+    sure = (decrement - jnp.log1p(decrement)) * geometry.concordant
 
     def acceptable(length: jax.Array) -> jax.Array:
         # Written without t·cᵀstep, which is the small difference of huge terms.
@@ -29,7 +31,8 @@ def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) ->
             problem.barrier(here.x + length * step) - here.value - length * here.gradient @ step
         )
         gain = length * decrement**2 - curved
-        ok = gain >= jnp.maximum(ARMIJO * length * decrement**2, decrement - jnp.log1p(decrement))
+        ok = gain >= jnp.maximum(ARMIJO * length * decrement**2, sure)
+        ok |= (not geometry.concordant) & (decrement <= FULL_STEP)
         ok &= jnp.isfinite(curved)
         for block in problem.blocks:
             ok &= stays_inside(block, block.slack(here.x), -length * block.apply(step), ok)

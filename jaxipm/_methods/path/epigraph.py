@@ -37,9 +37,12 @@ def lift(problem: Problem, units: Units, x: jax.Array) -> tuple[Problem, Units, 
     blocks = [dataclasses.replace(b, operator=b.operator.widened()) for b in problem.blocks]
     c = Polynomial(jnp.append(jnp.zeros_like(x), one))
     lifted = Problem(c, jnp.pad(problem.A, ((0, 0), (0, 1))), problem.b, (*blocks, epigraph))
-    x_units = jnp.append(units.x, units.cost)
+    # u starts this far above f. Too much costs a few steps; too little, very many.
+    value = problem.objective(x)
+    height = jnp.maximum(units.cost, jnp.maximum(jnp.abs(value), 1))
+    x_units = jnp.append(units.x, height)
     lifted_units = Units(x_units, units.b, (*units.s, x_units[None]), units.cost)
-    return lifted, lifted_units, jnp.append(x, problem.objective(x) + units.cost)
+    return lifted, lifted_units, jnp.append(x, value + height)
 
 
 def lower(point: Point) -> Point:

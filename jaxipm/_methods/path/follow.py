@@ -19,7 +19,7 @@ from jaxipm._methods.path.state import Path
 from jaxipm._newton.scaling import factor_hessian
 from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
-from jaxipm._problem.residuals import attainable_scale, residuals_at, value_scale
+from jaxipm._problem.residuals import attainable_scale, residuals_at
 from jaxipm._problem.solution import History
 from jaxipm._problem.status import Cause, first_cause, is_cause
 
@@ -58,13 +58,15 @@ class PathMethod(Method):
         geometry, x = Geometry(problem, origin.units), found.point.x
         if lifted := not is_linear(problem.objective):
             wider, units, x = lift(problem, origin.units, x)
-            geometry, nu = Geometry(wider, units), nu + 1
+            geometry, nu = Geometry(wider, units, not isinstance(problem.objective, Smooth)), nu + 1
         allowance = _STEP_ALLOWANCE * jnp.sqrt(nu) / min(self._invariant, 1 / 9)
         settings = settings.with_default_steps(
             log.steps + jnp.minimum(allowance, 2**30).astype(jnp.int32)
         )
 
         path, log = self._follow(geometry, x, nu, certified, cause, lifted, settings, log)
+        cost = origin.units.near(problem.objective, path.here.x[: problem.size]).cost
+        geometry = dataclasses.replace(geometry, units=dataclasses.replace(geometry.units, cost=cost))
         point, cause = _verdict(geometry, x, path, settings)
         point = lower(point) if lifted else point
         # The epigraph of a function that is not quadratic need not be self-concordant.
@@ -149,11 +151,13 @@ def _complexity(
 
 
 def _distance(geometry: Geometry, start: jax.Array, path: Path) -> jax.Array:
-    return largest((path.here.x - start) / geometry.units.x)
+    return largest((path.here.x - start) / geometry.units.horizon)
 
 
 def _wanted_gap(geometry: Geometry, path: Path, settings: Settings) -> jax.Array:
-    return settings.tol * value_scale(geometry.units, geometry.c @ path.here.x)
+    """It makes no allowance for rounding; the verdict does, if rounding ends the path first."""
+    value = jnp.abs(geometry.c @ path.here.x)
+    return settings.tol * jnp.maximum(value, jnp.minimum(geometry.units.cost, 1))
 
 
 def _far_enough(geometry: Geometry, path: Path, settings: Settings) -> jax.Array:
@@ -194,6 +198,6 @@ def _verdict(
         (escaped & (geometry.c @ (start - here.x) > long_way * units.cost), Cause.UNBOUNDED),
         (escaped, Cause.NO_PATH),
         (error <= jnp.maximum(settings.tol, problem.eps**0.5) ** 0.5, Cause.INACCURATE),
-        otherwise=Cause.NUMERICAL_ERROR,
+        otherwise=Cause.NUMERICAL_ERROR if geometry.concordant else Cause.SHARP_OBJECTIVE,
     )
     return point, cause

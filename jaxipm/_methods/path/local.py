@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree
+from jaxipm._jax.trees import pytree, static
 from jaxipm._newton.kkt import SaddleFactor
 from jaxipm._newton.scaling import Hessian, NesterovTodd, Scaling, Taylor
 from jaxipm._newton.system import factor_newton
@@ -33,6 +33,8 @@ class Geometry:
 
     problem: Problem
     units: Units
+    # Whether F may be taken to be self-concordant.
+    concordant: bool = static(default=True)
 
     @property
     def c(self) -> jax.Array:
