@@ -64,6 +64,10 @@ class Selection:
         empty = jnp.zeros((self.columns, self.columns), blocks.dtype)
         return empty.at[index[:, :, None], index[:, None, :]].add(blocks)
 
+    def norms(self) -> tuple[jax.Array, jax.Array]:
+        """About the largest magnitude in each row, and in each column."""
+        return jnp.abs(self.factors), self.transpose(jnp.sign(self.factors))
+
     def rows(self, index: Sequence[int]) -> "Selection":
         picked = tuple(self.index[i] for i in index)
         return Selection(take(self.factors, index), picked, self.columns)
@@ -106,6 +110,10 @@ class Dense:
 
     def gram(self, metric: Metric, shape: tuple[int, int]) -> jax.Array:
         return metric.congruence(self.transposed().reshape(len(self.matrix), *shape))
+
+    def norms(self) -> tuple[jax.Array, jax.Array]:
+        entries = jnp.abs(self.transposed())
+        return jnp.max(entries, axis=0), jnp.max(entries, axis=1)
 
     def rows(self, index: Sequence[int]) -> "Dense":
         return jax.tree.map(lambda array: take(array, index), self)

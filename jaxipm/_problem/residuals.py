@@ -25,6 +25,8 @@ class Residuals:
     z: Blocks
     value: jax.Array
     gradient: jax.Array
+    # What the gap should be relative to.
+    value_scale: jax.Array
     # The residuals times these weights are relative to the problem's size.
     x_weights: jax.Array
     y_weights: jax.Array
@@ -38,6 +40,12 @@ class Residuals:
     def primal_error(self) -> jax.Array:
         z = jax.tree.map(jnp.multiply, self.z, self.z_weights)
         return largest((self.y * self.y_weights, z))
+
+    def attainable_scale(self, point: Point) -> jax.Array:
+        """What the gap must be relative to. It is more only if rounding in sᵀz demands it."""
+        terms = total([jnp.abs(s * z) for s, z in zip(point.s, point.z, strict=True)])
+        share = min(1, _RESOLUTION * float(jnp.finfo(self.value.dtype).eps) ** 0.5)
+        return jnp.maximum(self.value_scale, share * terms)
 
     def gap(self, point: Point, complementarity: Any) -> jax.Array:
         """The duality gap, with what the residuals add to it counted against us."""
@@ -54,20 +62,26 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
     Ax, Gx = problem.A @ point.x, tuple(block.apply(point.x) for block in problem.blocks)
 
-    # Small units excuse rounding only if they come from the data, not from where the start was.
-    coarse = units.x if all(block.conic for block in problem.blocks) else units.horizon
+    # Terms that cancel leave rounding behind. Both the units and the norms bound such terms, and
+    # each may do so by far too much.
+    norms, x_size = units.norms, jnp.maximum(1, largest(point.x))
     forces = jnp.maximum(jnp.abs(gradient), jnp.maximum(jnp.abs(from_y), jnp.abs(from_z)))
-    in_units = jnp.maximum(units.cost, largest(forces * units.x))
-    as_given = jnp.maximum(largest(forces), jnp.maximum(1, _SMALLEST_SHARE * in_units / coarse))
-    x_weights = 1 / jnp.minimum(in_units / units.x, as_given)
+    force = jnp.maximum(1, largest(forces))
+    in_units = jnp.maximum(units.cost, largest(forces * units.x)) / units.x
+    cancelled = jnp.minimum(in_units, norms.x * largest((point.y, point.z)) + norms.P * x_size)
+    x_weights = 1 / jnp.minimum(in_units, jnp.maximum(force, _SMALLEST_SHARE * cancelled))
 
-    extent = jnp.maximum(1, largest(point.x / units.x))
-    magnitude = jnp.maximum(1, largest((point.x, Ax, Gx)))
+    extent, magnitude = largest(point.x / units.x), jnp.maximum(x_size, largest((Ax, Gx)))
 
-    def weights(unit: jax.Array, constant: jax.Array) -> jax.Array:
-        as_given = jnp.maximum(magnitude, _SMALLEST_SHARE * unit * largest(point.x / coarse))
-        return 1 / jnp.maximum(jnp.abs(constant), jnp.minimum(unit * extent, as_given))
+    def weights(unit: jax.Array, norm: jax.Array, constant: jax.Array) -> jax.Array:
+        cancelled = jnp.minimum(unit * extent, norm * x_size)
+        as_given = jnp.maximum(magnitude, _SMALLEST_SHARE * cancelled)
+        in_units = unit * jnp.maximum(extent, 1)
+        return 1 / jnp.maximum(jnp.abs(constant), jnp.minimum(in_units, as_given))
 
+    cost = units.cost
+    if all(block.conic for block in problem.blocks):  # another set's formula may hide large terms
+        cost = jnp.minimum(cost, jnp.maximum(force, largest(cancelled)) * magnitude)
     blocks = problem.blocks
     return Residuals(
         x=gradient + from_y + from_z,
@@ -75,20 +89,8 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
         z=tuple(s - (b.h - product) for b, product, s in zip(blocks, Gx, point.s, strict=True)),
         value=value,
         gradient=gradient,
+        value_scale=jnp.maximum(jnp.abs(value), jnp.clip(1, _SMALLEST_SHARE * cost, cost)),
         x_weights=x_weights,
-        y_weights=weights(units.b, problem.b),
-        z_weights=tuple(weights(unit, b.h) for b, unit in zip(blocks, units.s, strict=True)),
+        y_weights=weights(units.b, norms.b, problem.b),
+        z_weights=tuple(map(weights, units.s, norms.s, [block.h for block in blocks])),
     )
-
-
-def value_scale(units: Units, value: jax.Array) -> jax.Array:
-    """What the gap should be relative to."""
-    floor = jnp.clip(1, _SMALLEST_SHARE * units.cost, units.cost)
-    return jnp.maximum(jnp.abs(value), floor)
-
-
-def attainable_scale(units: Units, point: Point, value: jax.Array) -> jax.Array:
-    """What the gap must be relative to. It is more only if rounding in sᵀz demands it."""
-    terms = total([jnp.abs(s * z) for s, z in zip(point.s, point.z, strict=True)])
-    share = min(1, _RESOLUTION * float(jnp.finfo(value.dtype).eps) ** 0.5)
-    return jnp.maximum(value_scale(units, value), share * terms)

@@ -19,8 +19,21 @@ from jaxipm._problem.problem import Block, Blocks, Problem
 _BALANCED = 1.5
 # Long chains of constraints balance slowly, and do not repay more passes than this.
 _MAX_PASSES = 20
+# An entry within this many rounding errors of zero, beside the rest of its row, sets no scale.
+_NOISE = 50
 # A start that is nearer to the minimiser than this share of its own size is luck, not a scale.
 _NEAREST = 1e-2
+
+
+@pytree
+class Norms:
+    """The largest entries of the data as given. They bound what rounding can leave in residuals."""
+
+    # Of each row of A, each member's rows of G, each column of both, and each row of P.
+    b: jax.Array
+    s: Blocks
+    x: jax.Array
+    P: jax.Array
 
 
 @pytree
@@ -31,6 +44,7 @@ class Units:
     b: jax.Array
     s: Blocks
     cost: jax.Array
+    norms: Norms
 
     @property
     def horizon(self) -> jax.Array:
@@ -43,9 +57,10 @@ class Units:
             return self
         (_, slope), (_, bend) = jax.jvp(objective.expand, (x,), (x,))
         growth = jnp.maximum(jnp.minimum(largest(x), 1) / largest(self.x), 1)
-        grown = jax.tree.map(lambda unit: growth * unit, self)
-        here = largest((slope * grown.x, bend * grown.x))
-        return dataclasses.replace(grown, cost=jnp.minimum(grown.cost, jnp.maximum(here, 1)))
+        sizes = jax.tree.map(lambda unit: growth * unit, (self.x, self.b, self.s))
+        here = largest((slope * sizes[0], bend * sizes[0]))
+        norms = dataclasses.replace(self.norms, P=jnp.abs(bend) / jnp.maximum(largest(x), 1))
+        return Units(*sizes, jnp.minimum(growth * self.cost, jnp.maximum(here, 1)), norms)
 
 
 def find_units(
@@ -65,7 +80,7 @@ def find_units(
     if isinstance(problem.objective, Smooth):
         costs = costs[:, :0]  # slopes at one point can differ by any factor, and show no scale
     rows = [jnp.abs(problem.A.T), costs, *(m for m in members if m is not None)]
-    columns = _balance(rows)
+    columns = _balance([_without_noise(matrix) for matrix in rows])
 
     b = _row_sizes(rows[0], columns)
     s = [
@@ -77,7 +92,7 @@ def find_units(
     length = _length(problem, x, b, s, widths, jnp.where(bend > 0, minimiser, 0))
 
     def unit(size: jax.Array, constant: jax.Array) -> jax.Array:
-        return jnp.where(size > 0, size * length, jnp.where(constant > 0, constant, 1))
+        return jnp.where(size > 0, size * length, jnp.where(constant > problem.eps, constant, 1))
 
     slacks = []
     for block, size, width in zip(problem.blocks, s, widths, strict=True):
@@ -86,9 +101,19 @@ def find_units(
             member = jnp.where(width > 0, member * width, largest(columns) * length)
         slacks.append(member)
     cost = jnp.maximum(slope * length, bend * length**2)
-    return Units(
-        columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), jnp.where(cost > 0, cost, 1)
-    )
+    cost, norms = jnp.where(cost > 0, cost, 1), _norms(problem, curvature)
+    return Units(columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), cost, norms)
+
+
+def _norms(problem: Problem, curvature: jax.Array) -> Norms:
+    A, rows = jnp.abs(problem.A), []
+    columns = jnp.max(A, axis=0, initial=0)
+    for block in problem.blocks:
+        of_rows, of_columns = block.operator.norms()
+        rows.append(jnp.max(of_rows.reshape(block.shape), axis=1, keepdims=True))
+        columns = jnp.maximum(columns, of_columns)
+    P = jnp.sqrt(curvature * largest(curvature))
+    return Norms(jnp.max(A, axis=1), tuple(rows), columns, P)
 
 
 def _magnitudes(block: Block, width: jax.Array | None) -> jax.Array | None:
@@ -99,6 +124,12 @@ def _magnitudes(block: Block, width: jax.Array | None) -> jax.Array | None:
     if width is not None:
         entries = entries * jnp.where(width > 0, 1 / width, 0)[None]
     return jnp.max(entries, axis=2)
+
+
+def _without_noise(transposed: jax.Array) -> jax.Array:
+    """Balancing would blow up a zero that rounding has spoilt into a column like any other."""
+    floor = _NOISE * jnp.finfo(transposed.dtype).eps * jnp.max(transposed, axis=0)
+    return jnp.where(transposed > floor[None], transposed, 0)
 
 
 def _count(matrix: jax.Array, axis: int) -> jax.Array:
@@ -161,6 +192,8 @@ def _length(
         else:
             others.append(ratio(jnp.max(jnp.abs(slack), axis=1), size))
     distances = jnp.concatenate([*others, *map(jnp.abs, needed)])
+    noise = _NOISE * problem.eps * jnp.minimum(largest(distances), 1)
+    distances = jnp.where(distances > noise, distances, 0)
     nearness = jnp.sum(jnp.where(distances > 0, 1 / distances, 0))
     typical = jnp.where(nearness > 0, _count(distances, 0) / nearness, 1)
     return jnp.maximum(largest(needed), jnp.minimum(typical, problem.eps**-0.5))

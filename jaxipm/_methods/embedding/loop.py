@@ -14,7 +14,7 @@ from jaxipm._methods.embedding.proximity import measure
 from jaxipm._methods.embedding.verdict import Errors, errors_at, is_near, patience, verdict
 from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
-from jaxipm._problem.residuals import Residuals, residuals_at, value_scale
+from jaxipm._problem.residuals import Residuals, residuals_at
 from jaxipm._problem.solution import History
 from jaxipm._problem.status import Cause, first_cause, is_cause
 from jaxipm._problem.units import Units
@@ -124,7 +124,7 @@ def step(
     search = None
     if (old := state.search) is not None:
         norms = jax.tree.map(jnp.maximum, old.gradient_norms, found.measurement.gradient_norms)
-        relative_gap = moved.complementarity / value_scale(units, residuals.value)
+        relative_gap = moved.complementarity / residuals.value_scale
         wanted = (state.errors.optimal > _RESTART_GAPS[1]) & (relative_gap > _RESTART_GAPS[0])
         search = Search(
             found.candidate,

@@ -10,7 +10,7 @@ from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._newton.scaling import pairing
 from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.residuals import Residuals, attainable_scale, value_scale
+from jaxipm._problem.residuals import Residuals
 from jaxipm._problem.status import Cause, first_cause
 from jaxipm._problem.units import Units
 
@@ -64,14 +64,14 @@ def errors_at(
     gap: jax.Array,
     tol: jax.Array,
 ) -> Errors:
-    scale = value_scale(units, residuals.value)
+    scale = residuals.value_scale
     sharpening = jnp.clip(_ROUNDING_ROOM * problem.eps / tol, _SHARPENING, 1)
     aim = jnp.minimum(scale, jnp.maximum(sharpening * jnp.abs(residuals.value), _MODEST_VALUE))
     relative = lambda size: jnp.maximum(residuals.error, largest(gap / size))
     unbounded, descent = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
     return Errors(
-        relative(attainable_scale(units, iterate.point, residuals.value)),
+        relative(residuals.attainable_scale(iterate.point)),
         relative(aim),
         infeasible,
         unbounded,
@@ -91,11 +91,12 @@ def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]
 def _certificate_error(
     problem: Problem, units: Units, iterate: Iterate, residuals: Residuals
 ) -> jax.Array:
-    """(y, z) proves that no feasible x is nearer than the reciprocal of this, in units."""
+    """(y, z) proves that no feasible x is nearer than the reciprocal of this, in units or not."""
     margin, size = shortfall(problem, iterate)
-    imbalance = jnp.maximum(
-        largest((residuals.x - residuals.gradient) * units.x), problem.eps * size
-    )
+    forces, point = jnp.abs(residuals.x - residuals.gradient), iterate.point
+    rounding = _ROUNDING_ROOM * problem.eps * units.norms.x * largest((point.y, point.z))
+    as_given = jnp.maximum(forces - rounding, 0)
+    imbalance = jnp.maximum(largest(jnp.maximum(forces * units.x, as_given)), problem.eps * size)
     return jnp.where(margin > 0, imbalance / margin, jnp.inf)
 
 

@@ -10,7 +10,7 @@ from jaxipm._jax.trees import pytree
 from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.operators import Selection
 from jaxipm._problem.problem import Block, Point, Problem
-from jaxipm._problem.units import Units
+from jaxipm._problem.units import Norms, Units
 
 
 @pytree
@@ -41,7 +41,9 @@ def lift(problem: Problem, units: Units, x: jax.Array) -> tuple[Problem, Units, 
     value = problem.objective(x)
     height = jnp.maximum(units.cost, jnp.maximum(jnp.abs(value), 1))
     x_units = jnp.append(units.x, height)
-    lifted_units = Units(x_units, units.b, (*units.s, x_units[None]), units.cost)
+    old = units.norms
+    norms = Norms(old.b, (*old.s, one[None]), jnp.append(old.x + 1, one), jnp.zeros_like(x_units))
+    lifted_units = Units(x_units, units.b, (*units.s, x_units[None]), units.cost, norms)
     return lifted, lifted_units, jnp.append(x, value + height)
 
 

@@ -19,7 +19,7 @@ from jaxipm._methods.path.state import Path
 from jaxipm._newton.scaling import factor_hessian
 from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
-from jaxipm._problem.residuals import attainable_scale, residuals_at
+from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.solution import History
 from jaxipm._problem.status import Cause, first_cause, is_cause
 
@@ -180,7 +180,7 @@ def _verdict(
     )
 
     residuals = residuals_at(problem, units, point)
-    error = jnp.maximum(residuals.error, path.gap / attainable_scale(units, point, residuals.value))
+    error = jnp.maximum(residuals.error, path.gap / residuals.attainable_scale(point))
     ended = is_cause(path.cause, Cause.RUNNING, Cause.OPTIMAL, Cause.NUMERICAL_ERROR, Cause.NO_PATH)
     running, reached = is_cause(path.cause, Cause.RUNNING), _far_enough(geometry, path, settings)
     # A function can only be seen to go on, so it must have been followed a very long way.
