@@ -12,10 +12,11 @@ from benchmarks.quadratic import random_qps
 
 
 def ratios(family, count=100, change=0.01):
-    """The ratio for each problem that stays solvable. "dense qp" has 30 variables and 60 rows."""
+    """The ratio for each problem that stays solvable. A dense one has 30 variables."""
     rng = np.random.default_rng(0)
-    if family == "dense qp":
-        P, *data = random_qps(count, 30)
+    if family.startswith("dense"):
+        P, *data = random_qps(count, 30, rows=60 if family == "dense qp" else 120)
+        P *= family == "dense qp"
         solve = jax.jit(jax.vmap(lambda *a: jaxipm.solve_qp(*a[:4], warm_start=(*a, None)[4])))
     else:
         problems = [planted.plant(rng, family, "optimal")[0] for _ in range(count)]
@@ -30,5 +31,5 @@ def ratios(family, count=100, change=0.01):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for family in ("dense qp", *planted.FAMILIES):
+    for family in ("dense qp", "dense lp", *planted.FAMILIES):
         print(f"{family:9} median {np.median(ratios(family)):.2f}")

@@ -115,6 +115,8 @@ def _smoothed(
     hidden = is_cause(outcome.cause, Cause.OPTIMAL) & (mu < outcome.mu)
     hidden &= is_cause(cause, Cause.NO_INTERIOR)
     smoothed = select(
-        hidden, dataclasses.replace(outcome, cause=first_cause((hidden, Cause.INACCURATE))), smoothed
+        hidden,
+        dataclasses.replace(outcome, cause=first_cause((hidden, Cause.INACCURATE))),
+        smoothed,
     )
     return select(wanted, smoothed, outcome), log

@@ -21,6 +21,8 @@ _BALANCED = 1.5
 _MAX_PASSES = 20
 # An entry within this many rounding errors of zero, beside the rest of its row, sets no scale.
 _NOISE = 50
+# A slack outside a curved cone is taken to miss it by at least this share of its size.
+_VIOLATION = 1e-3
 # A start that is nearer to the minimiser than this share of its own size is luck, not a scale.
 _NEAREST = 1e-2
 
@@ -190,7 +192,8 @@ def _length(
             needed.append(ratio(jnp.minimum(slack[:, 0], 0), size))
             others.append(ratio(jnp.maximum(slack[:, 0], 0), size))
         else:
-            others.append(ratio(jnp.max(jnp.abs(slack), axis=1), size))
+            others.append(distance := ratio(jnp.max(jnp.abs(slack), axis=1), size))
+            needed.append(jnp.where(jnp.isfinite(block.value(slack)), 0, _VIOLATION * distance))
     distances = jnp.concatenate([*others, *map(jnp.abs, needed)])
     noise = _NOISE * problem.eps * jnp.minimum(largest(distances), 1)
     distances = jnp.where(distances > noise, distances, 0)

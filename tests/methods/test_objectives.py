@@ -43,7 +43,9 @@ def solve_bent(kind, k, c, **options):
     return jaxipm.solve(lambda x: bent(kind, k, c, x), barriers.nonnegative(4), **options)
 
 
-@pytest.mark.parametrize("method", [jaxipm.PrimalDual(), jaxipm.LongStep()], ids=["default", "long"])
+@pytest.mark.parametrize(
+    "method", [jaxipm.PrimalDual(), jaxipm.LongStep()], ids=["default", "long"]
+)
 def test_sharp_bends_far_from_the_start(method):
     kinds, k, c = bends(90)
     s = jax.vmap(lambda *data: solve_bent(*data, method=method))(kinds, k, c)

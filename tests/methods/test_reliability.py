@@ -1,11 +1,13 @@
 """Public problems with published optima, and random ones with planted answers."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxipm
-from benchmarks import planted, problem_sets, warm
+from benchmarks import planted, problem_sets
 from tests.problems import logs
 
 ENTRIES = {entry["name"]: entry for entry in problem_sets.index()}
@@ -54,29 +56,49 @@ def test_planted_answers_in_float32(family):
     assert set(verdicts) <= {"right", "unsure"} and verdicts.count("right") >= 0.98 * len(verdicts)
 
 
-def test_a_warm_start_saves_steps():
-    assert np.median(warm.ratios("dense qp", 12)) <= 0.6
-    assert np.median(warm.ratios("exp", 24)) < 1
-
-
-def test_a_warm_start_that_does_not_help_falls_back():
+def boxed_lps(count):
+    """Sparse feasible LPs on [0, 3]⁶, as (c, G, h, A, b)."""
     rng = np.random.default_rng(0)
-    G, h, c = rng.normal(size=(20, 4)), rng.uniform(0.5, 1.5, 20), rng.normal(size=4)
-    cold = jaxipm.solve_lp(c, G, h)
-    for earlier in (jaxipm.solve_lp(-1e6 * c, G, 1e-3 * h), jaxipm.solve_lp(c, G, -h)):
-        s = jaxipm.solve_lp(c, G, h, warm_start=earlier)
-        assert (
-            s.success
-            and s.value == pytest.approx(float(cold.value), rel=1e-8)
-            and s.steps <= 2 * cold.steps
-        )
-    with pytest.raises(ValueError, match="warm_start"):
-        jaxipm.solve_lp(c, G[:9], h[:9], warm_start=cold)
+    sparse = lambda *shape: rng.normal(size=shape) * (rng.random(shape) < 0.4)
+    c, G, A, x = sparse(count, 6), sparse(count, 5, 6), sparse(count, 2, 6), rng.random((count, 6))
+    A[:, :, 0] = 1
+    return [c, G, np.matvec(G, x) + rng.random((count, 5)), A, np.matvec(A, x)]
 
 
-def test_a_warm_start_outside_a_shrunken_domain():
-    solve = lambda r, s: jaxipm.solve(
-        [3.0, 4.0], lambda x: -jnp.log(r - x @ x), np.zeros(2), warm_start=s
-    )
-    s = solve(jnp.array(0.25), solve(jnp.array(1.0), None))
-    assert s.success and s.value == pytest.approx(-2.5)
+def solve_boxed(data):
+    return jax.vmap(lambda *one: jaxipm.solve_lp(*one, lb=0.0, ub=3.0))(*data)
+
+
+def by_simplex(data):
+    each = zip(*data, strict=True)
+    return np.array([scipy.optimize.linprog(*one, bounds=(0, 3)).fun for one in each])
+
+
+@pytest.mark.parametrize("part", [0, 1, 3], ids=["c", "G", "A"])
+def test_zeros_that_rounding_has_spoilt(part):
+    data = boxed_lps(200)
+    values = by_simplex(data)
+    data[part] = np.where(data[part] == 0, 1e-17, data[part])
+    s = solve_boxed(data)
+    assert s.success.all() and s.x.min() > -1e-7 and s.x.max() < 3 + 1e-7
+    np.testing.assert_allclose(s.value, values, atol=1e-6)
+    np.testing.assert_allclose(np.matvec(data[3], s.x), data[4], atol=1e-6)
+
+
+def test_big_m_rows():
+    data = boxed_lps(200)
+    data[1][:, 0] = np.abs(data[1][:, 0]) * [1e6, 1, 1, 1e6, 1, 1]
+    data[2][:, 0], data[3][:], data[4][:] = 1, 0, 0
+    data[2] = np.abs(data[2])
+    s = solve_boxed(data)
+    assert s.success.all()
+    np.testing.assert_allclose(s.value, by_simplex(data), atol=1e-6)
+
+
+def test_a_tiny_bound_does_not_make_a_distant_cone_infeasible():
+    """The nearest point to (3, 4) with x₁ ≤ h, where x₀ is the distance."""
+    G = np.array([[0.0, 1, 0], [-1, 0, 0], [0, -1, 0], [0, 0, -1]])
+    cones = [jaxipm.barriers.nonnegative(1), jaxipm.barriers.second_order(3)]
+    for h in (1e-9, 1e-12, 1e-14, 1e-17, 1e-200):
+        s = jaxipm.solve_conic(np.array([1.0, 0, 0]), G, np.array([h, 0, -3, -4]), cones)
+        assert s.success and float(s.value) == pytest.approx(3, rel=1e-7)

@@ -115,7 +115,7 @@ def step(
         gained = accepted & (found.bent | (moved.mu < state.iterate.mu / 2))
         idle = jnp.where(gained & ~is_near(problem, best.errors, tol), 0, idle)
     lowest = select(idle == 0, jax.tree.map(jnp.minimum, state.lowest, errors), state.lowest)
-    stalled = ~accepted | (idle > patience(problem, best.errors, tol))
+    stalled = ~accepted | (idle > patience(problem, errors, state.errors, best.errors, tol))
     stalled |= moved.kappa > lost  # τ has no digits left
     cause = verdict(
         problem, errors, state.errors, best.errors, tol, (errors.sharp <= tol) & central, stalled

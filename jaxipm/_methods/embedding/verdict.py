@@ -150,10 +150,14 @@ def verdict(
     )
 
 
-def is_near(problem: Problem, best: Errors, tol: jax.Array) -> jax.Array:
-    return best.optimal <= jnp.maximum(tol, problem.eps**0.5) ** 0.5
+def is_near(problem: Problem, errors: Errors, tol: jax.Array) -> jax.Array:
+    return errors.optimal <= jnp.maximum(tol, problem.eps**0.5) ** 0.5
 
 
-def patience(problem: Problem, best: Errors, tol: jax.Array) -> jax.Array:
+def patience(
+    problem: Problem, errors: Errors, previous: Errors, best: Errors, tol: jax.Array
+) -> jax.Array:
+    """A big-M row can draw the path close to a false solution, and away again."""
     within, near, far = _PATIENCE
-    return jnp.where(best.optimal <= tol, within, jnp.where(is_near(problem, best, tol), near, far))
+    lingering = is_near(problem, errors, tol) & is_near(problem, previous, tol)
+    return jnp.where(best.optimal <= tol, within, jnp.where(lingering, near, far))

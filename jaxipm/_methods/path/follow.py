@@ -66,7 +66,9 @@ class PathMethod(Method):
 
         path, log = self._follow(geometry, x, nu, certified, cause, lifted, settings, log)
         cost = origin.units.near(problem.objective, path.here.x[: problem.size]).cost
-        geometry = dataclasses.replace(geometry, units=dataclasses.replace(geometry.units, cost=cost))
+        geometry = dataclasses.replace(
+            geometry, units=dataclasses.replace(geometry.units, cost=cost)
+        )
         point, cause = _verdict(geometry, x, path, settings)
         point = lower(point) if lifted else point
         # The epigraph of a function that is not quadratic need not be self-concordant.
