@@ -43,7 +43,7 @@ class Code:
         self.inputs = (jaxpr.constvars, jaxpr.invars)
         self.output = output
         self.mesh = jax.sharding.get_abstract_mesh()
-        self._key = (_structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
+        self._key = (structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -100,12 +100,15 @@ def vary_arguments(tree: Any) -> Any:
 _cache: collections.OrderedDict[Any, tuple[Code, list[Any], dict]] = collections.OrderedDict()
 
 
-def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
+def trace(
+    fn: Callable, layout: Layout, dtype: Any, name: str, rewrite: Callable | None = None
+) -> Closure:
     """Traces `fn`, a callable pytree, on a variable laid out as `layout`.
 
     `name` is what error messages call the function. Floating results are cast to `dtype`.
+    `rewrite` maps the jaxpr to a better one for the same function.
     """
-    leaves, structure = jax.tree.flatten(fn)
+    leaves, tree = jax.tree.flatten(fn)
     data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
     fixed = tuple(None if _is_data(leaf) else _hashable(leaf) for leaf in leaves)
     context = (
@@ -114,7 +117,7 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
         jax.sharding.get_abstract_mesh(),
         jax.dtypes.canonicalize_dtype(float),
     )
-    key = (structure, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context)
+    key = (tree, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context, rewrite)
 
     before = snapshot(_functions(fn))
     if key in _cache and _cache[key][2].items() <= before.items():
@@ -125,10 +128,10 @@ def trace(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
     def call(data: list[Any], x: Any) -> Any:
         remaining = iter(data)
         return jax.tree.unflatten(
-            structure, [next(remaining) if _is_data(v) else v for v in leaves]
+            tree, [next(remaining) if _is_data(v) else v for v in leaves]
         )(x)
 
-    code, constants = _compile(call, data, layout, dtype, name)
+    code, constants = _compile(call, data, layout, dtype, name, rewrite)
     if not is_traced(constants):
         _cache[key] = (code, constants, _untouched(before, snapshot(_functions(fn))))
         if len(_cache) > _CACHE_SIZE:
@@ -154,7 +157,7 @@ def _untouched(before: dict[tuple, Any], after: dict[tuple, Any]) -> dict[tuple,
 
 
 def _compile(
-    call: Callable, data: list[Any], layout: Layout, dtype: Any, name: str
+    call: Callable, data: list[Any], layout: Layout, dtype: Any, name: str, rewrite: Any
 ) -> tuple[Code, list[Any]]:
     outputs = []
 
@@ -179,7 +182,7 @@ def _compile(
         raised = TypeError if isinstance(error, TypeError) else ValueError
         raise raised(f"{name} fails on a variable of shape {layout}: {error}") from error
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Code(closed.jaxpr, outputs[0]), constants
+    return Code(rewrite(closed.jaxpr) if rewrite else closed.jaxpr, outputs[0]), constants
 
 
 def _is_data(leaf: Any) -> bool:
@@ -202,7 +205,7 @@ def _hashable(value: Any) -> Any:
     return (type(value), value)
 
 
-def _structure(jaxpr: Any) -> tuple:
+def structure(jaxpr: Any) -> tuple:
     """Everything that decides what a jaxpr computes, without its variables' identities."""
     numbers: dict[Any, int] = {}
 
@@ -224,7 +227,7 @@ def _parameters(eqn: Any) -> tuple:
         if isinstance(value, jex.ClosedJaxpr | jex.Jaxpr):
             if len(getattr(value, "consts", ())):
                 return Identity(value)
-            return _structure(getattr(value, "jaxpr", value))
+            return structure(getattr(value, "jaxpr", value))
         if isinstance(value, tuple):
             return tuple(map(describe, value))
         return _hashable(value)

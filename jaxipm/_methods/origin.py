@@ -72,7 +72,8 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
                 taylors[i] = taylor.dilated(block, size[:, 0])
 
     smooth = isinstance(problem.objective, Smooth)
-    fixed = (problem.A, problem.b, [(block.operator, block.h) for block in problem.blocks])
+    # The norms are finite if the matrices are, and are far shorter.
+    fixed = (units.norms.b, units.norms.s, problem.b, [block.h for block in problem.blocks])
     polynomial = problem.objective if isinstance(problem.objective, Polynomial) else None
     formulas = [block.atom for block in problem.blocks]
     options = [

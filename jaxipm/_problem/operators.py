@@ -65,7 +65,7 @@ class Selection:
         return empty.at[index[:, :, None], index[:, None, :]].add(blocks)
 
     def norms(self) -> tuple[jax.Array, jax.Array]:
-        """About the largest magnitude in each row, and in each column."""
+        """The 1-norms of the rows and of the columns."""
         return jnp.abs(self.factors), self.transpose(jnp.sign(self.factors))
 
     def rows(self, index: Sequence[int]) -> "Selection":
@@ -113,7 +113,8 @@ class Dense:
 
     def norms(self) -> tuple[jax.Array, jax.Array]:
         entries = jnp.abs(self.transposed())
-        return jnp.max(entries, axis=0), jnp.max(entries, axis=1)
+        ones = lambda size: jnp.ones(size, entries.dtype)
+        return ones(len(entries)) @ entries, entries @ ones(entries.shape[1])
 
     def rows(self, index: Sequence[int]) -> "Dense":
         return jax.tree.map(lambda array: take(array, index), self)

@@ -22,6 +22,7 @@ from jaxipm._barriers.expression import (
     Term,
     not_scalar,
 )
+from jaxipm._barriers.idioms import with_fast_logdets
 from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, as_array, pytree, ravel, stack, static
@@ -130,7 +131,7 @@ class _Walk:
         self.offset += layout.size
 
     def trace_formula(self, formula: Formula, layout: Layout) -> TracedFormula:
-        fn = trace(formula.fn, layout, self.dtype, "barrier")
+        fn = trace(formula.fn, layout, self.dtype, "barrier", with_fast_logdets)
         if fn.code.output.size != 1:
             raise ValueError(not_scalar("barrier", fn.code.output))
         domain = formula.domain and trace(formula.domain, layout, self.dtype, "domain")

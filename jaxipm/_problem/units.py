@@ -29,7 +29,7 @@ _NEAREST = 1e-2
 
 @pytree
 class Norms:
-    """The largest entries of the data as given. They bound what rounding can leave in residuals."""
+    """1-norms of the data as given. They bound what rounding can leave in residuals."""
 
     # Of each row of A, each member's rows of G, each column of both, and each row of P.
     b: jax.Array
@@ -65,6 +65,27 @@ class Units:
         return Units(*sizes, jnp.minimum(growth * self.cost, jnp.maximum(here, 1)), norms)
 
 
+@pytree
+class _Magnitudes:
+    """A transposed matrix without its signs, and 1 for each of its entries that counts."""
+
+    entries: jax.Array
+    pattern: jax.Array
+    counts: jax.Array  # in each row
+
+    @classmethod
+    def of(cls, entries: jax.Array) -> "_Magnitudes":
+        # Balancing would blow up a zero that rounding has spoilt into a column like any other.
+        ones = jnp.ones(len(entries), entries.dtype)
+        floor = _NOISE * jnp.finfo(entries.dtype).eps * (ones @ entries)
+        pattern = (entries > floor[None]).astype(entries.dtype)
+        return cls(entries, pattern, ones @ pattern)
+
+    def row_sizes(self, columns: jax.Array) -> jax.Array:
+        """About the 2-norm of each scaled row, without squaring anything."""
+        return (columns @ self.entries) / jnp.sqrt(jnp.maximum(self.counts, 1))
+
+
 def find_units(
     problem: Problem,
     x: jax.Array,
@@ -81,12 +102,12 @@ def find_units(
     costs = jnp.stack([jnp.abs(gradient), jnp.sqrt(curvature)], axis=1)
     if isinstance(problem.objective, Smooth):
         costs = costs[:, :0]  # slopes at one point can differ by any factor, and show no scale
-    rows = [jnp.abs(problem.A.T), costs, *(m for m in members if m is not None)]
-    columns = _balance([_without_noise(matrix) for matrix in rows])
+    equalities = _Magnitudes.of(jnp.abs(problem.A.T))
+    columns = _balance([equalities, _Magnitudes.of(costs), *filter(None, members)])
 
-    b = _row_sizes(rows[0], columns)
+    b = equalities.row_sizes(columns)
     s = [
-        jnp.abs(block.apply(columns))[:, 0] if member is None else _row_sizes(member, columns)
+        jnp.abs(block.apply(columns))[:, 0] if member is None else member.row_sizes(columns)
         for block, member in zip(problem.blocks, members, strict=True)
     ]
     slope, bend = largest(gradient * columns), largest(curvature * columns**2)
@@ -109,63 +130,43 @@ def find_units(
 
 def _norms(problem: Problem, curvature: jax.Array) -> Norms:
     A, rows = jnp.abs(problem.A), []
-    columns = jnp.max(A, axis=0, initial=0)
+    columns = jnp.sum(A, axis=0)
     for block in problem.blocks:
         of_rows, of_columns = block.operator.norms()
         rows.append(jnp.max(of_rows.reshape(block.shape), axis=1, keepdims=True))
-        columns = jnp.maximum(columns, of_columns)
+        columns += of_columns
     P = jnp.sqrt(curvature * largest(curvature))
-    return Norms(jnp.max(A, axis=1), tuple(rows), columns, P)
+    return Norms(jnp.sum(A, axis=1), tuple(rows), columns, P)
 
 
-def _magnitudes(block: Block, width: jax.Array | None) -> jax.Array | None:
+def _magnitudes(block: Block, width: jax.Array | None) -> _Magnitudes | None:
     """How strongly each variable moves each member, or None for mere bounds."""
     if block.linear and isinstance(block.operator, Selection):
         return None
     entries = jnp.abs(block.operator.transposed()).reshape(-1, *block.shape)
     if width is not None:
         entries = entries * jnp.where(width > 0, 1 / width, 0)[None]
-    return jnp.max(entries, axis=2)
+    return _Magnitudes.of(jnp.max(entries, axis=2))
 
 
-def _without_noise(transposed: jax.Array) -> jax.Array:
-    """Balancing would blow up a zero that rounding has spoilt into a column like any other."""
-    floor = _NOISE * jnp.finfo(transposed.dtype).eps * jnp.max(transposed, axis=0)
-    return jnp.where(transposed > floor[None], transposed, 0)
-
-
-def _count(matrix: jax.Array, axis: int) -> jax.Array:
-    return jnp.sum((matrix > 0).astype(matrix.dtype), axis=axis)
-
-
-def _row_sizes(transposed: jax.Array, columns: jax.Array) -> jax.Array:
-    """About the 2-norm of each scaled row, without squaring anything."""
-    return (columns @ transposed) / jnp.sqrt(jnp.maximum(_count(transposed, 0), 1))
-
-
-def _balance(transposed: list[jax.Array]) -> jax.Array:
+def _balance(parts: list[_Magnitudes]) -> jax.Array:
     """Column scales under which the nonzeros of every row and every column average 1.
 
     Unlike the fixed points of Ruiz's method, this one is unique, so rescaling the rows or columns
     of a problem does not change it. A row with one entry says nothing, and is left out.
     """
-    counts = [jnp.where((count := _count(matrix, 0)) > 1, count, 0) for matrix in transposed]
-    column_counts = sum(
-        _count(jnp.where(count[None] > 0, matrix, 0), 1)
-        for matrix, count in zip(transposed, counts, strict=True)
-    )
+    column_counts = sum(m.pattern @ (m.counts > 1).astype(m.counts.dtype) for m in parts)
 
     def one_pass(state: tuple) -> tuple:
         columns, _, passes = state
         sums = sum(
-            matrix @ jnp.where(count > 0, count / (columns @ matrix), 0)
-            for matrix, count in zip(transposed, counts, strict=True)
+            m.entries @ jnp.where(m.counts > 1, m.counts / (columns @ m.entries), 0) for m in parts
         )
-        updated = jnp.where(sums > 0, column_counts / sums, 1)
+        updated = jnp.where(column_counts > 0, column_counts / sums, 1)
         return updated, jnp.max(jnp.maximum(updated / columns, columns / updated)), passes + 1
 
     keep_going = lambda state: (state[1] > _BALANCED) & (state[2] < _MAX_PASSES)
-    ones = jnp.ones(len(transposed[0]), transposed[0].dtype)
+    ones = jnp.ones_like(column_counts)
     return while_loop(keep_going, one_pass, (ones, ones[0] * jnp.inf, 0))[0]
 
 
@@ -198,5 +199,5 @@ def _length(
     noise = _NOISE * problem.eps * jnp.minimum(largest(distances), 1)
     distances = jnp.where(distances > noise, distances, 0)
     nearness = jnp.sum(jnp.where(distances > 0, 1 / distances, 0))
-    typical = jnp.where(nearness > 0, _count(distances, 0) / nearness, 1)
+    typical = jnp.where(nearness > 0, jnp.sum(distances > 0, dtype=x.dtype) / nearness, 1)
     return jnp.maximum(largest(needed), jnp.minimum(typical, problem.eps**-0.5))
