@@ -15,6 +15,7 @@ from jaxipm._analysis.metric import along, expand
 from jaxipm._analysis.subject import Scalar, read_point, trace_barrier, trace_scalar
 from jaxipm._barriers.arguments import read_array, require
 from jaxipm._barriers.barrier import Barrier
+from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, PyTree, pytree, ravel
 from jaxipm._problem.objective import Polynomial, Quadratic
 
@@ -193,14 +194,14 @@ def _inside(value: jax.Array, result: jax.Array) -> jax.Array:
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
+@precisely
 def _local_norm(fn: Scalar, x: jax.Array, h: jax.Array) -> jax.Array:
     jet = along(fn, x, h)
     return _inside(jet.value, _root(jet.curvature))
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
+@precisely
 def _hessian_root(fn: Scalar, x: jax.Array) -> jax.Array:
     value, _, hessian = expand(fn, x)
     return _inside(value, jnp.linalg.cholesky(hessian))
@@ -212,7 +213,7 @@ def _dual_norm(fn: Scalar, x: jax.Array, v: jax.Array) -> jax.Array:
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
+@precisely
 def _solve_newton(
     fn: Scalar, x: jax.Array, objective: Callable | None, t: jax.Array, A: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:

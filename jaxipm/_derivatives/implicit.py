@@ -15,6 +15,7 @@ from jaxipm._derivatives.anchor import find_anchor, has_derivatives
 from jaxipm._jax.batching import in_chunks
 from jaxipm._jax.closure import vary_arguments
 from jaxipm._jax.loops import vary, varying_axes
+from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, PyTree, ravel
 from jaxipm._methods.centering import newton_system
 from jaxipm._methods.run import Plan, Result, run
@@ -47,6 +48,7 @@ def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
     return in_chunks(_solve, data.working_bytes)(data, plan)
 
 
+@precisely
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     data, plan = primals
     values, result = _sealed(solve_differentiably)(data, plan)
@@ -70,6 +72,7 @@ def _anchor(feasible: bool, data: Data, result: Result) -> tuple[Point, Blocks]:
     return in_chunks(find, data.working_bytes)(data, result)
 
 
+@precisely
 def _anchor_jvp(feasible: bool, primals: tuple, tangents: tuple) -> tuple:
     data, result = primals
     point, mu = _sealed(functools.partial(_anchor, feasible))(data, result)

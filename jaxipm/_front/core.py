@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxipm._derivatives.implicit import solve_differentiably
 from jaxipm._jax.loops import vary_like
+from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import is_traced, largest
 from jaxipm._methods.run import Plan
 from jaxipm._problem.assemble import Data
@@ -22,11 +23,10 @@ _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 @functools.partial(jax.jit, static_argnames="bounds")
+@precisely
 def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solution:
     """`bounds` says whether z ends with multipliers of lower and of upper bounds."""
-    # Without this a GPU would multiply in TF32.
-    with jax.default_matmul_precision("highest"):
-        (x, value, y, z), result = solve_differentiably(data, jax.lax.stop_gradient(plan))
+    (x, value, y, z), result = solve_differentiably(data, jax.lax.stop_gradient(plan))
     outcome, status = result.outcome, status_of(result.outcome.cause)
     infeasible, unbounded = (status == np.int32(s) for s in (Status.INFEASIBLE, Status.UNBOUNDED))
     solved = is_cause(outcome.cause, Cause.OPTIMAL, Cause.INACCURATE)

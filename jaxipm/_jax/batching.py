@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.loops import blank, vary
-from jaxipm._jax.meshes import across_devices, releasing_axes
+from jaxipm._jax.meshes import across_devices
+from jaxipm._jax.precision import precisely
 
 # What a chunk may occupy: about half a core's second-level cache.
 _CACHE_BYTES = 2**19
@@ -69,6 +70,7 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
     """`fn`, which works on about `member_bytes` of memory. It cannot be differentiated."""
     fn = jax.jit(fn)
 
+    @precisely
     def rule(size: int, is_mapped: list, *args: Any) -> tuple:
         leaves, structure = jax.tree.flatten(args)
         flags = jax.tree.leaves(is_mapped)
@@ -99,7 +101,7 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
 
     batched = jax.custom_batching.custom_vmap(fn)
     batched.def_vmap(rule)
-    return releasing_axes(batched)
+    return batched
 
 
 def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxipm._jax.captured import Identity, snapshot
 from jaxipm._jax.loops import vary
+from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
 
 # Traces kept for reuse. Each pins its function's data, so the number is modest.
@@ -127,9 +128,7 @@ def trace(
 
     def call(data: list[Any], x: Any) -> Any:
         remaining = iter(data)
-        return jax.tree.unflatten(
-            tree, [next(remaining) if _is_data(v) else v for v in leaves]
-        )(x)
+        return jax.tree.unflatten(tree, [next(remaining) if _is_data(v) else v for v in leaves])(x)
 
     code, constants = _compile(call, data, layout, dtype, name, rewrite)
     if not is_traced(constants):
@@ -161,6 +160,7 @@ def _compile(
 ) -> tuple[Code, list[Any]]:
     outputs = []
 
+    @precisely
     def flat(data: list[Any], x: jax.Array) -> jax.Array:
         result = call(data, layout.unravel(x))
         if not jax.tree.leaves(result):
@@ -173,8 +173,7 @@ def _compile(
         return result if result.dtype == bool else result.astype(dtype)
 
     try:
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(flat)(*vary((data, np.zeros(layout.size, dtype))))
+        closed = jax.make_jaxpr(flat)(*vary((data, np.zeros(layout.size, dtype))))
     except (TypeError, ValueError, IndexError, KeyError) as error:
         for kind, advice in _ADVICE.items():
             if isinstance(error, kind):

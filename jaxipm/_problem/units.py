@@ -59,10 +59,10 @@ class Units:
             return self
         (_, slope), (_, bend) = jax.jvp(objective.expand, (x,), (x,))
         growth = jnp.maximum(jnp.minimum(largest(x), 1) / largest(self.x), 1)
-        sizes = jax.tree.map(lambda unit: growth * unit, (self.x, self.b, self.s))
-        here = largest((slope * sizes[0], bend * sizes[0]))
+        unit, b, s = jax.tree.map(lambda unit: growth * unit, (self.x, self.b, self.s))
+        here = largest((slope * unit, bend * unit))
         norms = dataclasses.replace(self.norms, P=jnp.abs(bend) / jnp.maximum(largest(x), 1))
-        return Units(*sizes, jnp.minimum(growth * self.cost, jnp.maximum(here, 1)), norms)
+        return Units(unit, b, s, jnp.minimum(growth * self.cost, jnp.maximum(here, 1)), norms)
 
 
 @pytree

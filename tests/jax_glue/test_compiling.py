@@ -80,7 +80,8 @@ def test_a_batch_and_its_gradient_lower_for_cuda(solve):
     batch = jax.jit(jax.vmap(jax.value_and_grad(solve)))
     text = jax.export.export(batch, platforms=["cuda"])(np.ones((100, 2))).mlir_module()
     assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @(\w+)", text)))
-    assert not [line for line in text.splitlines() if "dot_general" in line and "DEFAULT" in line]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
 
 
 def test_a_shared_matrix_is_not_copied_for_each_member():

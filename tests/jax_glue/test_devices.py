@@ -14,6 +14,10 @@ from jaxipm import barriers
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 
 
+def collectives(compiled):
+    return re.findall(r"= \S+ (?:all-\w+|collective-\w+|reduce-scatter)\(.*", compiled.as_text())
+
+
 def value(c, radius):
     return jaxipm.solve(c, lambda x: -jnp.log(radius**2 - x @ x), np.zeros(2)).value
 
@@ -36,11 +40,20 @@ def test_sharded_batches(how):
     norms = np.linalg.norm(c, axis=1)
     np.testing.assert_allclose(values, -2 * norms, rtol=1e-7)
     np.testing.assert_allclose(gradients, -2 * c / norms[:, None], atol=1e-6)
-    collectives = re.findall(
-        r"= \S+ (?:all-\w+|collective-\w+|reduce-scatter)\(.*", compiled.as_text()
-    )
-    if how != "explicit":  # vmap holds such axes, so the batch cannot be shared out
-        assert not [line for line in collectives if "while" in line or "two" not in how]
+    assert not [line for line in collectives(compiled) if "while" in line or "two" not in how]
+
+
+def test_nested_and_unjitted_batches_on_explicit_axes():
+    mesh = jax.make_mesh((4,), ("batch",))
+    c = np.random.default_rng(0).normal(size=(4, 8, 2))
+    sharded = jax.device_put(c, jax.NamedSharding(mesh, jax.P("batch")))
+    batch = jax.vmap(lambda c: jaxipm.solve_qp(np.eye(2), c, lb=0.0).x)
+    compiled = jax.jit(jax.vmap(batch)).lower(sharded).compile()
+    assert not [line for line in collectives(compiled) if "while" in line]
+    np.testing.assert_allclose(compiled(sharded), np.maximum(-c, 0), atol=1e-4)
+
+    flat = jax.device_put(c[0], jax.NamedSharding(mesh, jax.P("batch")))
+    np.testing.assert_allclose(batch(flat), np.maximum(-c[0], 0), atol=1e-4)
 
 
 @pytest.mark.parametrize("method", [jaxipm.PrimalDual(), jaxipm.LongStep()], ids=repr)

@@ -217,7 +217,7 @@ def _up_to_bend(
 ) -> tuple[Direction, jax.Array]:
     """The direction as far as a smooth objective keeps to its model, and whether that cut it."""
     objective, start, P = local.system.problem.objective, local.iterate, local.system.P
-    if not isinstance(objective, Smooth):
+    if not isinstance(objective, Smooth) or P is None:
         return direction, jnp.asarray(False)
     moved = start.moved(direction)
     dx = moved.point.x - start.point.x
