@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import largest, pytree, select
+from jaxipm._jax.trees import all_finite, largest, pytree, select
 from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Method, Outcome, Settings
 from jaxipm._methods.embedding.primal_dual import DEFAULT_STEPS
@@ -63,7 +63,8 @@ def run(data: Data, plan: Plan) -> Result:
     if data.smoothing is not None:
         outcome, log = _smoothed(problem, origin, settings, outcome, log)
     if isinstance(problem.objective, Smooth):
-        concave = ~is_convex(problem.objective.hessian(outcome.point.x), origin.units, smooth=True)
+        hessian = problem.objective.hessian(outcome.point.x)
+        concave = all_finite(hessian) & ~is_convex(hessian, origin.units, smooth=True)
         concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(
             outcome.cause, Cause.INFEASIBLE, Cause.UNBOUNDED
         )

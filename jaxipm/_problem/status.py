@@ -83,6 +83,7 @@ def is_cause(cause: jax.Array, *options: Cause) -> jax.Array:
     return result | is_cause(cause, *options[1:]) if options[1:] else result
 
 
+_KINKS = " An objective must be smooth: write abs, max and norms with cones."
 _MESSAGES = {
     Cause.OPTIMAL: "The gap and the residuals are within the tolerance.",
     Cause.INACCURATE: (
@@ -102,7 +103,7 @@ _MESSAGES = {
         "There is no central point: the barrier falls without bound along the ray x, and the "
         "objective does not rise. Bound the set."
     ),
-    Cause.MAX_STEPS: "The step limit was reached. Raise max_steps, or loosen tol.",
+    Cause.MAX_STEPS: "The step limit was reached. Raise max_steps, or loosen tol." + _KINKS,
     Cause.RUNNING: "The solve has not finished.",
     Cause.BAD_START: (
         "The barrier or its derivatives are not finite at the start. Give an x0 (or interior) "
@@ -147,7 +148,7 @@ _MESSAGES = {
     ),
     Cause.NUMERICAL_ERROR: (
         "The steps stalled far from a solution. Rescale the data or use float64. For a barrier of "
-        "your own, run jaxipm.verify on it."
+        "your own, run jaxipm.verify on it." + _KINKS
     ),
     Cause.SHARP_OBJECTIVE: (
         "The steps left the path. The epigraph of an objective that is not quadratic need not be "

@@ -79,3 +79,17 @@ def test_central_points_far_back_along_a_curved_path():
     slope = jax.grad(lambda x, c, mu: objective(c, x) + mu * barrier(x))
     assert s.success.all()
     np.testing.assert_allclose(jax.vmap(slope)(s.x, c, mu), 0, atol=1e-6)
+
+
+def test_a_path_method_reaches_a_distant_minimiser():
+    objective = jaxipm.Quadratic(np.diag([2e-6, 0]), np.array([-2.0, 1]))
+    s = jaxipm.solve(objective, barriers.nonnegative(2), method=jaxipm.LongStep())
+    assert s.success and float(s.value) == pytest.approx(-1e6, rel=1e-8)
+
+
+def test_infinite_curvature_is_convex_and_a_kink_is_named():
+    solve = lambda p: jaxipm.solve(lambda x: jnp.sum(jnp.abs(x - 3) ** p), barriers.nonnegative(2))
+    s = jax.vmap(solve)(np.array([1.5, 1.0]))
+    assert s.status[0] in (Status.OPTIMAL, Status.INACCURATE) and s.value[0] < 1e-8
+    kinked = jax.tree.map(lambda leaf: leaf[1], s)
+    assert kinked.value < 1e-7 if kinked.success else "must be smooth" in repr(kinked)

@@ -10,6 +10,8 @@ from jaxipm._newton.segment import ARMIJO, backtrack, stays_inside
 
 # Up to this decrement the full step converges quadratically.
 FULL_STEP = 0.25
+# How many rounding errors a barrier's value may hold.
+_ROUNDINGS = 100
 
 
 def damped_length(decrement: jax.Array) -> jax.Array:
@@ -24,6 +26,8 @@ def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) ->
     # Without self-concordance no length is safe, and no gain is sure.
     safe = damped_length(decrement) * geometry.concordant
     sure = (decrement - jnp.log1p(decrement)) * geometry.concordant
+    sizes = 1 + jnp.abs(here.value) + jnp.abs(here.gradient) @ jnp.abs(here.x)
+    rounding = _ROUNDINGS * problem.eps * sizes
 
     def acceptable(length: jax.Array) -> jax.Array:
         # Written without t·cᵀstep, which is the small difference of huge terms.
@@ -32,7 +36,7 @@ def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) ->
         )
         gain = length * decrement**2 - curved
         ok = gain >= jnp.maximum(ARMIJO * length * decrement**2, sure)
-        ok |= (not geometry.concordant) & (decrement <= FULL_STEP)
+        ok |= (decrement <= FULL_STEP) & (gain > -rounding)
         ok &= jnp.isfinite(curved)
         for block in problem.blocks:
             ok &= stays_inside(block, block.slack(here.x), -length * block.apply(step), ok)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree
+from jaxipm._jax.trees import largest, pytree
 from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.operators import Selection
 from jaxipm._problem.problem import Block, Point, Problem
@@ -38,8 +38,12 @@ def lift(problem: Problem, units: Units, x: jax.Array) -> tuple[Problem, Units, 
     c = Polynomial(jnp.append(jnp.zeros_like(x), one))
     lifted = Problem(c, jnp.pad(problem.A, ((0, 0), (0, 1))), problem.b, (*blocks, epigraph))
     # u starts this far above f. Too much costs a few steps; too little, very many.
-    value = problem.objective(x)
-    height = jnp.maximum(units.cost, jnp.maximum(jnp.abs(value), 1))
+    value, gradient = problem.objective.expand(x)
+    height = largest((units.cost, value, one))
+    if isinstance(problem.objective, Polynomial) and problem.objective.P is not None:
+        bend = jnp.diagonal(problem.objective.P)
+        fall = largest(jnp.where(bend > 0, gradient**2 / bend, 0))
+        height = jnp.clip(fall, height, height / problem.eps**0.5)
     x_units = jnp.append(units.x, height)
     old = units.norms
     norms = Norms(old.b, (*old.s, one[None]), jnp.append(old.x + 1, one), jnp.zeros_like(x_units))

@@ -58,7 +58,9 @@ class PathMethod(Method):
         geometry, x = Geometry(problem, origin.units), found.point.x
         if lifted := not is_linear(problem.objective):
             wider, units, x = lift(problem, origin.units, x)
+            # The epigraph of a function that is not quadratic need not be self-concordant.
             geometry, nu = Geometry(wider, units, not isinstance(problem.objective, Smooth)), nu + 1
+            certified &= geometry.concordant
         allowance = _STEP_ALLOWANCE * jnp.sqrt(nu) / min(self._invariant, 1 / 9)
         settings = settings.with_default_steps(
             log.steps + jnp.minimum(allowance, 2**30).astype(jnp.int32)
@@ -71,8 +73,6 @@ class PathMethod(Method):
         )
         point, cause = _verdict(geometry, x, path, settings)
         point = lower(point) if lifted else point
-        # The epigraph of a function that is not quadratic need not be self-concordant.
-        certified &= not isinstance(problem.objective, Smooth)
         outcome = Outcome(cause, point, path.gap, path.nu, certified, 1 / path.t)
         return select(is_cause(found.cause, Cause.RUNNING), outcome, found), log
 
