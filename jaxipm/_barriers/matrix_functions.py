@@ -16,9 +16,9 @@ import numpy as np
 from jaxipm._barriers.spectral import (
     adjoint,
     congruence,
+    diagonal_log,
     diagonalize,
     einsum,
-    log_resolvents,
     matmul,
     trace_product,
 )
@@ -118,15 +118,11 @@ def _in_eigenbasis(fn: Callable, matrix: jax.Array) -> jax.Array:
     return congruence(basis, fn(spectrum, diagonal))
 
 
-@jax.custom_jvp
-def _log(spectrum: jax.Array, diagonal: jax.Array) -> jax.Array:
-    return jnp.diag(jnp.log(spectrum)).astype(diagonal.dtype)
+def _sandwich(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
+    return einsum("tik,tkl->il", einsum("tij,jk->tik", left, middle), right)
 
 
-@_log.defjvp
-def _log_jvp(primals: tuple, tangents: tuple) -> tuple:
-    left, right = log_resolvents(*primals)
-    return _log(*primals), einsum("tik,tkl->il", einsum("tij,jk->tik", left, tangents[1]), right)
+_log = functools.partial(diagonal_log, _sandwich)
 
 
 def _exp(diagonal: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ product of resolvents. No difference of eigenvalues appears at any order.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,6 +42,18 @@ def diagonalize(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     spectrum, basis = jnp.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)
     spectrum = jnp.where(jnp.all(spectrum > 0), spectrum, jnp.nan)
     return spectrum, congruence(adjoint(basis), matrix), basis
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def diagonal_log(sandwich: Callable, spectrum: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """`sandwich(L, dX, R)` is Σ Lₜ dX Rₜ, in the order of products that suits the caller."""
+    return jnp.diag(jnp.log(spectrum)).astype(diagonal.dtype)
+
+
+@diagonal_log.defjvp
+def _diagonal_log_jvp(sandwich: Callable, primals: tuple, tangents: tuple) -> tuple:
+    left, right = log_resolvents(*primals)
+    return diagonal_log(sandwich, *primals), sandwich(left, tangents[1], right)
 
 
 def log_resolvents(spectrum: jax.Array, diagonal: jax.Array) -> tuple[jax.Array, jax.Array]:

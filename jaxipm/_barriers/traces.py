@@ -4,12 +4,15 @@ A Hessian applies the same derivative of log to every direction. So the quadratu
 into an operator of side⁴ entries, and all the directions then take a single matrix product.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from jaxipm._barriers.spectral import (
     adjoint,
     congruence,
+    diagonal_log,
     diagonalize,
     einsum,
     log_resolvents,
@@ -56,15 +59,7 @@ def _sandwich(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array
     return einsum("ijkl,jk->il", einsum("tij,tkl->ijkl", left, right), middle)
 
 
-@jax.custom_jvp
-def _log(spectrum: jax.Array, diagonal: jax.Array) -> jax.Array:
-    return jnp.diag(jnp.log(spectrum)).astype(diagonal.dtype)
-
-
-@_log.defjvp
-def _log_jvp(primals: tuple, tangents: tuple) -> tuple:
-    left, right = log_resolvents(*primals)
-    return _log(*primals), _sandwich(left, tangents[1], right)
+_log = functools.partial(diagonal_log, _sandwich)
 
 
 @jax.custom_jvp

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jaxipm._jax.trees import all_finite, any_true, largest, pytree
 from jaxipm._newton.linalg import Cholesky, add_diagonal
 from jaxipm._newton.scaling import Taylor
+from jaxipm._problem.equilibration import find_units
 from jaxipm._problem.objective import Polynomial, Smooth
 from jaxipm._problem.problem import Block, Blocks, Problem
 from jaxipm._problem.status import Cause, first_cause
-from jaxipm._problem.units import Units, find_units
+from jaxipm._problem.units import Units
 
 
 @pytree
