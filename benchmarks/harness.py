@@ -5,8 +5,8 @@ import time
 
 import jax
 
-# A run is repeated for about this many seconds, to outlast a spell of noise; the fastest counts.
-_BUDGET = 4.0
+# A run is repeated for about this long, and at least three times; the fastest counts.
+_BUDGET = 1.5
 
 
 @dataclasses.dataclass
@@ -31,7 +31,7 @@ def timed(fn, *args):
     first = once()[0]
     time.sleep(0.2)  # lets the last solver's worker threads stop spinning
     runs = [once()]
-    while sum(run[0] for run in runs) < _BUDGET:
+    while sum(run[0] for run in runs) < _BUDGET or (len(runs) < 3 and runs[0][0] < _BUDGET):
         runs.append(once())
     cores = sum(run[1] for run in runs) / sum(run[0] for run in runs)
     return Timing(runs[-1][2], first, min(run[0] for run in runs), cores)
