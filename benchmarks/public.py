@@ -84,7 +84,9 @@ def main():
     for name, pairs in results.items():
         sides = list(zip(*pairs, strict=True))
         passes = " | ".join(str(sum(r.verdict == "pass" for r in side)) for side in sides)
-        steps = " | ".join(f"{statistics.median(r.steps for r in side):g}" for side in sides)
+        # A run that was cut off says nothing of how many steps it needs.
+        finished = [pair for pair in pairs if pair[1].status != "MaxTime"] or pairs
+        steps = " | ".join(f"{statistics.median(p[i].steps for p in finished):g}" for i in (0, 1))
         ratio = statistics.median(theirs.seconds / mine.seconds for mine, theirs in pairs)
         print(f"| {name} | {len(pairs)} | {passes} | {steps} | {ratio:.2f} |")
     if any(mine.verdict == "WRONG" for pairs in results.values() for mine, _ in pairs):
