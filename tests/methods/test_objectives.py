@@ -93,3 +93,16 @@ def test_infinite_curvature_is_convex_and_a_kink_is_named():
     assert s.status[0] in (Status.OPTIMAL, Status.INACCURATE) and s.value[0] < 1e-8
     kinked = jax.tree.map(lambda leaf: leaf[1], s)
     assert kinked.value < 1e-7 if kinked.success else "must be smooth" in repr(kinked)
+
+
+def test_objectives_with_sharp_bends():
+    """By symmetry, the least log-sum-exp of ±k·(x - 1) is at 1."""
+
+    def solve(k, x0):
+        objective = lambda x: jax.nn.logsumexp(k * jnp.concatenate([x - 1, 1 - x]))
+        return jaxipm.solve(objective, barriers.box(-9.0, 9.0), x0)
+
+    starts = np.random.default_rng(0).uniform(-8, 8, (8, 2))
+    s = jax.vmap(solve)(np.repeat([1.0, 5.0, 10.0, 30.0], 2), starts)
+    assert s.success.all()
+    np.testing.assert_allclose(s.x, 1, atol=1e-6)
