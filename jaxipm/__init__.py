@@ -15,10 +15,10 @@ from jaxipm._analysis.geometry import (
 )
 from jaxipm._analysis.verify import verify
 from jaxipm._barriers.barrier import Barrier, product
-from jaxipm._barriers.matrix_functions import logdet, logm, powm, sqrtm
-from jaxipm._barriers.packing import hmat, hvec, smat, svec
 from jaxipm._front.forms import solve_conic, solve_lp, solve_qp
 from jaxipm._front.solve import analytic_center, central_path, solve
+from jaxipm._matrices.functions import logdet, logm, powm, sqrtm
+from jaxipm._matrices.packing import hmat, hvec, smat, svec
 from jaxipm._methods.embedding.primal_dual import PrimalDual
 from jaxipm._methods.path.long_step import LongStep
 from jaxipm._methods.path.potential_reduction import PotentialReduction

@@ -1,7 +1,7 @@
 """The catalogue of barriers. Cones act on flat vectors."""
 
-from jaxipm._barriers.canonical import canonical_exponential
-from jaxipm._barriers.cones import (
+from jaxipm._catalogue.canonical import canonical_exponential
+from jaxipm._catalogue.cones import (
     exponential,
     generalized_power,
     hermitian_psd,
@@ -11,17 +11,17 @@ from jaxipm._barriers.cones import (
     rotated_second_order,
     second_order,
 )
-from jaxipm._barriers.entropies import (
+from jaxipm._catalogue.entropies import (
     logdet_perspective,
     quantum_entropy,
     quantum_relative_entropy,
     relative_entropy,
 )
-from jaxipm._barriers.hyperbolic import hyperbolic
-from jaxipm._barriers.norms import geometric_mean, infinity_norm, spectral_norm
-from jaxipm._barriers.p_norm import p_norm
-from jaxipm._barriers.polyhedral import entropic, universal
-from jaxipm._barriers.sets import ball, box, ellipsoid, polytope
+from jaxipm._catalogue.hyperbolic import hyperbolic
+from jaxipm._catalogue.norms import geometric_mean, infinity_norm, spectral_norm
+from jaxipm._catalogue.p_norm import p_norm
+from jaxipm._catalogue.polyhedral import entropic, universal
+from jaxipm._catalogue.sets import ball, box, ellipsoid, polytope
 
 __all__ = [
     "ball",

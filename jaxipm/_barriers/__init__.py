@@ -1,1 +1,1 @@
-"""Barriers: the algebra, the symmetric cones and the catalogue."""
+"""The `Barrier` class, its algebra, and the Jordan algebras of the symmetric cones."""

@@ -11,8 +11,8 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 
-from jaxipm._barriers.matrix_functions import logdet
 from jaxipm._jax.closure import structure
+from jaxipm._matrices.functions import logdet
 
 
 def with_fast_logdets(jaxpr: Any) -> Any:

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._barriers.implicit import derivative_along, implicit
-from jaxipm._barriers.spectral import matmul
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.loops import vary, vary_like, while_loop
 from jaxipm._jax.trees import Layout, pytree
+from jaxipm._matrices.spectral import matmul
 
 # Below this decrement a damped Newton step at least halves it, unless rounding has taken over.
 _QUADRATIC = 0.2

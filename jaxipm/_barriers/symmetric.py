@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._barriers.matrix_functions import logdet
-from jaxipm._barriers.packing import hmat, hvec, smat, svec
 from jaxipm._jax.trees import pytree, static
+from jaxipm._matrices.functions import logdet
+from jaxipm._matrices.packing import hmat, hvec, smat, svec
 
 _SQRT2 = math.sqrt(2.0)
 

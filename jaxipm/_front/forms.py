@@ -8,8 +8,8 @@ import numpy as np
 from jaxipm._barriers.arguments import read_array, read_rows
 from jaxipm._barriers.barrier import Barrier, build, product
 from jaxipm._barriers.expression import Node, Preimage, Rows, Sum, Term
-from jaxipm._barriers.sets import bound
 from jaxipm._barriers.symmetric import Orthant
+from jaxipm._catalogue.sets import bound
 from jaxipm._front.memory import require_memory
 from jaxipm._front.prepare import Form, prepare_and_solve
 from jaxipm._jax.trees import Layout

@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxipm import barriers, hmat, hvec, logdet, logm
-from jaxipm._barriers.hyperbolic import newton_descent
+from jaxipm._catalogue.hyperbolic import newton_descent
 from tests.barriers.compiling import quick_jit
 from tests.catalogue import CONES, RAYS
 

@@ -9,7 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.spectral import (
+from jaxipm._matrices.spectral import (
     adjoint,
     congruence,
     diagonal_log,

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxipm._barriers.arguments import read_size
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._barriers.matrix_functions import logdet
 from jaxipm._barriers.symmetric import Semidefinite
-from jaxipm._barriers.traces import trace_xlogx, trace_xlogy
+from jaxipm._matrices.functions import logdet
+from jaxipm._matrices.traces import trace_xlogx, trace_xlogy
 
 # One more Newton step from this decrement puts the central point within rounding.
 _CENTERED = 1e-7

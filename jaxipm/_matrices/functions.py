@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._barriers.spectral import (
+from jaxipm._matrices.spectral import (
     adjoint,
     congruence,
     diagonal_log,

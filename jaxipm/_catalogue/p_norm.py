@@ -16,9 +16,9 @@ import jax.numpy as jnp
 
 from jaxipm._barriers.arguments import read_array, read_size, require
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._barriers.cones import second_order
 from jaxipm._barriers.implicit import implicit
-from jaxipm._barriers.norms import infinity_norm, on_axis
+from jaxipm._catalogue.cones import second_order
+from jaxipm._catalogue.norms import infinity_norm, on_axis
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import is_traced
 

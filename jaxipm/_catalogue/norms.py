@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxipm._barriers.arguments import read_size
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._barriers.matrix_functions import logdet
 from jaxipm._jax.trees import pytree, static
+from jaxipm._matrices.functions import logdet
 
 
 def on_axis(size: int, nu: int) -> np.ndarray:

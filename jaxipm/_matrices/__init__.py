@@ -1,0 +1,1 @@
+"""Functions of symmetric and Hermitian matrices, and their packing as vectors."""
