@@ -1,0 +1,1 @@
+"""Sparse matrices with static patterns, their algebra, and their factorisation."""
