@@ -64,3 +64,26 @@ class Pattern:
 
     def __repr__(self) -> str:
         return f"Pattern({self.shape[0]} by {self.shape[1]}, {self.size} entries)"
+
+
+class Index:
+    """An integer array that can be part of a pytree's structure: it compares by content."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.ascontiguousarray(array, np.int32)
+        self._hash = hash((self.array.shape, zlib.crc32(self.array.reshape(-1).data)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Index) and np.array_equal(self.array, other.array)
+
+    def __repr__(self) -> str:
+        return f"Index({self.array})"
+
+
+def spans(starts: Any, lengths: Any) -> np.ndarray:
+    """The ranges from each start, of each length, one after another."""
+    lengths = np.broadcast_to(lengths, np.shape(starts)).astype(np.int64)
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
