@@ -1,12 +1,18 @@
 """A sparse matrix times a vector, and the gathers and sums that it is made of."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._native.kernel import Kernel
 from jaxipm._sparse.pattern import Pattern
+
+# With fewer entries than this in the average row, one loop over the entries beats a loop for each
+# row, whose end the processor cannot predict.
+_LONG_ROW = 4
 
 
 def pick(vector: Any, index: np.ndarray) -> jax.Array:
@@ -39,4 +45,27 @@ def plain_product(pattern: Pattern, values: Any, x: jax.Array, transposed: bool)
 
 def product(pattern: Pattern, values: Any, x: jax.Array, transposed: bool = False) -> jax.Array:
     """M x, or Mᵀx, for a vector x of the values' dtype."""
-    return plain_product(pattern, values, x, transposed)
+    if not pattern.size:
+        return plain_product(pattern, values, x, transposed)
+    return _Product(pattern, bool(transposed))(values, x)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Product(Kernel):
+    pattern: Pattern
+    transposed: bool
+    name = "product"
+
+    def results(self, dtype: Any) -> list:
+        return [((self.pattern.shape[self.transposed],), dtype)]
+
+    def structure(self) -> np.ndarray:
+        pattern = self.pattern
+        compressed = pattern.size >= _LONG_ROW * pattern.shape[0]
+        header = [*pattern.shape, pattern.size, self.transposed, compressed]
+        rows = pattern.starts if compressed else pattern.rows
+        return np.concatenate([header, pattern.columns, rows], dtype=np.int32)
+
+    def plain(self, *operands: jax.Array) -> list[jax.Array]:
+        values, x = operands
+        return [plain_product(self.pattern, values, x, self.transposed)]

@@ -1,0 +1,93 @@
+"""Chooses the order of elimination: SuperLU's minimum degree, or METIS's nested dissection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from jaxipm._sparse.symbolic import Tree, eliminate, inverse, levels
+
+# A node is dense if it has more neighbours than this times √n, which is AMD's rule. Minimum degree
+# would take quadratic time over it, only to put it last.
+_DENSE = 10
+# Dissecting takes about as long as this many flops for each edge and node, spread over the twenty
+# or so factorisations of a solve.
+_DISSECTION_FLOPS = 500
+# The flops that could be done in the time of one more level of the tree, when each level is a step
+# of a loop in JAX.
+_LEVEL_FLOPS = 2000
+# A tree with no more levels than this is not worth flattening.
+_SHALLOW = 64
+
+
+def choose(graph: Any, last: np.ndarray, by_levels: bool) -> Tree:
+    """The cheaper order. If the factor is computed `by_levels`, a deep tree counts as costly."""
+    degrees = np.diff(graph.indptr)
+    dense = degrees > _DENSE * np.sqrt(len(last))
+
+    def tree_of(method: Callable) -> Tree:
+        free = np.flatnonzero(~dense)
+        order = np.concatenate([free[_order(method, graph[free][:, free])], np.flatnonzero(dense)])
+        if last.any():
+            order = _postponed(graph, order, last, dense, method)
+        return eliminate(graph, order)
+
+    depth = lambda tree: int(levels(tree.parent).max(initial=0)) if by_levels else 0
+    tree = tree_of(_minimum_degree)
+    if tree.flops <= _DISSECTION_FLOPS * (graph.nnz + len(last)) and depth(tree) <= _SHALLOW:
+        return tree
+    return min(tree, tree_of(_dissection), key=lambda tree: tree.flops + _LEVEL_FLOPS * depth(tree))
+
+
+def _postponed(
+    graph: Any, order: np.ndarray, last: np.ndarray, dense: np.ndarray, method: Callable
+) -> np.ndarray:
+    """`order` with the nodes of `last` at its end, ordered for the graph that the others leave."""
+    early, late = order[~last[order]], np.flatnonzero(last & ~dense)
+    # Each connected piece of the others joins all of its neighbours to one another.
+    count, piece = scipy.sparse.csgraph.connected_components(graph[early][:, early], directed=False)
+    edges = graph[late][:, early].tocoo()
+    touches = scipy.sparse.csr_array(
+        (edges.data, (edges.row, piece[edges.col])), (len(late), count)
+    )
+    # A large clique costs too much to form, and is in the factor whatever the order.
+    small = np.bincount(touches.indices, minlength=count) <= _DENSE * np.sqrt(len(last))
+    left = touches[:, small] @ touches[:, small].T + graph[late][:, late]
+    left = scipy.sparse.csr_array(scipy.sparse.triu(left, 1) + scipy.sparse.tril(left, -1))
+    in_large = np.diff(touches[:, ~small].indptr) > 0
+    rest = np.flatnonzero(~in_large)
+    rest = rest[_order(method, left[rest][:, rest])]
+    return np.concatenate([early, late[rest], late[in_large], np.flatnonzero(last & dense)])
+
+
+def _order(method: Callable, graph: Any) -> np.ndarray:
+    return method(graph) if graph.nnz else np.arange(graph.shape[0])
+
+
+def _minimum_degree(graph: Any) -> np.ndarray:
+    # SciPy gives the ordering only with a factorisation. An incomplete one of what is nearly the
+    # identity drops every entry, so it costs little.
+    n = graph.shape[0]
+    matrix = scipy.sparse.csc_array(scipy.sparse.triu(graph) * 1e-30 + scipy.sparse.eye_array(n))
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    factor = scipy.sparse.linalg.spilu(
+        matrix,
+        drop_tol=0.5,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+    return inverse(factor.perm_c)
+
+
+def _dissection(graph: Any) -> np.ndarray:
+    import pymetis
+
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    return np.asarray(order)
