@@ -14,7 +14,7 @@ from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
 from jaxipm._front.core import report, solve_compiled
 from jaxipm._front.memory import require_memory
-from jaxipm._jax.closure import trace
+from jaxipm._jax.closure import trace, tracing_once
 from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
 from jaxipm._methods.driver import Method, Settings
@@ -67,7 +67,8 @@ def prepare_and_solve(
     P = _read_P(objective.P, layout) if isinstance(objective, Quadratic) else None
     dtype = _working_dtype((x0, linear, P, A, b), barrier)
 
-    terms = flatten_terms(barrier._node, layout, dtype)
+    with tracing_once():
+        terms = flatten_terms(barrier._node, layout, dtype)
     if x0 is None and terms.needs_start:
         raise ValueError(
             "x0 is needed: a plain function does not know a point of its own domain. "

@@ -1,11 +1,15 @@
 """Turns a user's function into code plus data, so that its data can be batched and differentiated.
 
-Everything that the function closes over is hoisted out of its jaxpr. Two functions that trace to
-the same code compare equal, so they share one compilation and can be stacked.
+A function is traced at every call, since nothing else can tell what Python state it reads. All the
+arrays that it reads are hoisted out of its jaxpr. Two functions that trace to the same code compare
+equal, so they share one compilation and can be stacked.
 """
 
-import collections
-from collections.abc import Callable
+import contextlib
+import contextvars
+import functools
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,13 +17,10 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.captured import Identity, snapshot
+from jaxipm._jax.fingerprint import Fingerprint, structure
 from jaxipm._jax.loops import vary
 from jaxipm._jax.precision import precisely
-from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
-
-# Traces kept for reuse. Each pins its function's data, so the number is modest.
-_CACHE_SIZE = 1024
+from jaxipm._jax.trees import Identity, Layout, is_traced, pytree, ravel, static
 
 _ADVICE = {
     jax.errors.TracerArrayConversionError: "calls NumPy on its argument. Use jax.numpy instead",
@@ -44,14 +45,13 @@ class Code:
         self.inputs = (jaxpr.constvars, jaxpr.invars)
         self.output = output
         self.mesh = jax.sharding.get_abstract_mesh()
-        self._key = (structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
-        self._hash = hash(self._key)
+        self.key = Fingerprint(structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self._key == other._key)
+        return self is other or (isinstance(other, Code) and self.key == other.key)
 
 
 @pytree
@@ -74,21 +74,30 @@ def _replay(jaxpr: Any, inputs: Any) -> list[Any]:
 
     Unlike `eval_jaxpr` it forgets that view: the equations' contexts and their shardings.
     """
+
+    def apply(eqn: Any, arguments: list[Any]) -> Any:
+        if eqn.primitive.name == "jit":
+            inner = eqn.params["jaxpr"]
+            return _replay(inner.jaxpr, [*inner.consts, *arguments])
+        if eqn.primitive.name == "reshard":
+            return arguments
+        params = {k: None if k.endswith("sharding") else v for k, v in eqn.params.items()}
+        return _bind(eqn.primitive, arguments, params)
+
+    return _interpret(jaxpr, inputs, apply)
+
+
+def _interpret(jaxpr: Any, inputs: Any, apply: Callable) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     read = lambda atom: atom.val if isinstance(atom, jex.Literal) else values[atom]
     for eqn in jaxpr.eqns:
-        arguments, primitive = [read(atom) for atom in eqn.invars], eqn.primitive
-        if primitive.name == "jit":
-            inner = eqn.params["jaxpr"]
-            results = _replay(inner.jaxpr, [*inner.consts, *arguments])
-        elif primitive.name == "reshard":
-            results = arguments
-        else:
-            params = {k: None if k.endswith("sharding") else v for k, v in eqn.params.items()}
-            results = primitive.bind(*arguments, **primitive.get_bind_params(params))
-            results = results if primitive.multiple_results else [results]
-        values.update(zip(eqn.outvars, results, strict=True))
+        values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _bind(primitive: Any, arguments: list[Any], params: dict) -> list[Any]:
+    results = primitive.bind(*arguments, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
 
 
 def vary_arguments(tree: Any) -> Any:
@@ -98,7 +107,22 @@ def vary_arguments(tree: Any) -> Any:
     return jax.tree.map(one, tree, is_leaf=is_closure)
 
 
-_cache: collections.OrderedDict[Any, tuple[Code, list[Any], dict]] = collections.OrderedDict()
+# The catalogue's formulas read nothing but their arguments, so their traces never go stale.
+_catalogue_traces: dict[Any, tuple[Code, list[Any]]] = {}
+# The JAX trace that a `tracing_once` block runs in, and the functions met in it so far.
+_block: contextvars.ContextVar[tuple[Any, dict]] = contextvars.ContextVar("block")
+# Code that a compiled program still holds, by its fingerprint before any rewriting.
+_rewritten: weakref.WeakValueDictionary[Any, Code] = weakref.WeakValueDictionary()
+
+
+@contextlib.contextmanager
+def tracing_once() -> Iterator[None]:
+    """Within this block, a function that is met many times is traced once."""
+    token = _block.set((jex.get_opaque_trace_state(), {}))
+    try:
+        yield
+    finally:
+        _block.reset(token)
 
 
 def trace(
@@ -111,48 +135,48 @@ def trace(
     """
     leaves, tree = jax.tree.flatten(fn)
     data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
-    fixed = tuple(None if _is_data(leaf) else _hashable(leaf) for leaf in leaves)
-    context = (
-        layout,
-        np.dtype(dtype),
-        jax.sharding.get_abstract_mesh(),
-        jax.dtypes.canonicalize_dtype(float),
-    )
-    key = (tree, fixed, tuple((leaf.shape, leaf.dtype) for leaf in data), context, rewrite)
-
-    before = snapshot(_functions(fn))
-    if key in _cache and _cache[key][2].items() <= before.items():
-        _cache.move_to_end(key)
-        code, constants, _ = _cache[key]
-        return Closure(constants, data, code)
 
     def call(data: list[Any], x: Any) -> Any:
         remaining = iter(data)
         return jax.tree.unflatten(tree, [next(remaining) if _is_data(v) else v for v in leaves])(x)
 
-    code, constants = _compile(call, data, layout, dtype, name, rewrite)
-    if not is_traced(constants):
-        _cache[key] = (code, constants, _untouched(before, snapshot(_functions(fn))))
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+    state, met = _block.get((None, {}))
+    if lasting := _is_catalogue_formula(fn):
+        met = _catalogue_traces
+    elif state is None or state != jex.get_opaque_trace_state():
+        met = {}
+    key = (
+        _callee(fn),
+        tree,
+        tuple(_signature(leaf) for leaf in leaves),
+        (layout, np.dtype(dtype), jax.dtypes.canonicalize_dtype(float), rewrite),
+        jax.sharding.get_abstract_mesh(),
+    )
+    code, constants = met.get(key) or _compile(call, data, layout, dtype, name, rewrite)
+    if not (lasting and is_traced(constants)):
+        met[key] = (code, constants)
     return Closure(constants, data, code)
 
 
-def _functions(tree: Any) -> list[Any]:
-    """The Python functions in a callable pytree, at any depth."""
-    is_partial = lambda node: isinstance(node, jax.tree_util.Partial)
-    partials = filter(is_partial, jax.tree.leaves(tree, is_leaf=is_partial))
-    return [fn for p in partials for fn in (p.func, *_functions((p.args, p.keywords)))]
+def _is_catalogue_formula(fn: Callable) -> bool:
+    """Whether `fn` is a formula of ours, with no function of the user's among its parameters."""
+    within = lambda value, package: str(getattr(value, "__module__", "")).startswith(package)
+    return (
+        isinstance(fn, jax.tree_util.Partial)
+        and within(fn.func, "jaxipm._catalogue.")
+        and all(within(type(value), "jaxipm.") for value in fn.args if callable(value))
+    )
 
 
-def _untouched(before: dict[tuple, Any], after: dict[tuple, Any]) -> dict[tuple, Any]:
-    """What a function changes itself, such as a counter of its calls, is not its input."""
-    changed = {path for path in before if before[path] != after.get(path)}
-    return {
-        path: token
-        for path, token in before.items()
-        if not any(path[:depth] in changed for depth in range(len(path) + 1))
-    }
+def _callee(fn: Any) -> Identity:
+    fn = fn.func if isinstance(fn, jax.tree_util.Partial) else fn
+    return fn if isinstance(fn, Identity) else Identity(fn)
+
+
+def _signature(leaf: Any) -> Any:
+    if _is_data(leaf):
+        return (np.shape(leaf), getattr(leaf, "dtype", None), getattr(leaf, "weak_type", False))
+    return (type(leaf), leaf) if isinstance(leaf, int | str) else Identity(leaf)
 
 
 def _compile(
@@ -165,12 +189,13 @@ def _compile(
         result = call(data, layout.unravel(x))
         if not jax.tree.leaves(result):
             raise TypeError(f"it returns {result!r}")
-        result = jax.tree.map(jnp.asarray, result)
+        result = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jnp.asarray(v), result)
         outputs.append(Layout.of(result))
         result = ravel(result)
         if jnp.iscomplexobj(result):
             raise TypeError("it returns complex numbers; take the real part")
-        return result if result.dtype == bool else result.astype(dtype)
+        settled = result.dtype == bool or (result.dtype == dtype and not result.weak_type)
+        return result if settled else result.astype(dtype)
 
     try:
         closed = jax.make_jaxpr(flat)(*vary((data, np.zeros(layout.size, dtype))))
@@ -180,12 +205,46 @@ def _compile(
                 raise TypeError(f"{name} {advice}.") from error
         raised = TypeError if isinstance(error, TypeError) else ValueError
         raise raised(f"{name} fails on a variable of shape {layout}: {error}") from error
+    if _hides_constants(closed.jaxpr):
+        closed = jax.make_jaxpr(functools.partial(_inline, closed))(closed.in_avals)
+    # A copy, since the solve may still be running when the caller next writes to its array.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Code(rewrite(closed.jaxpr) if rewrite else closed.jaxpr, outputs[0]), constants
+    code = Code(closed.jaxpr, outputs[0])
+    if rewrite is None:
+        return code, constants
+    if (better := _rewritten.get((code.key, rewrite))) is None:
+        if (jaxpr := rewrite(closed.jaxpr)) is closed.jaxpr:
+            return code, constants
+        better = _rewritten[code.key, rewrite] = Code(jaxpr, outputs[0])
+    return better, constants
+
+
+def _hides_constants(jaxpr: Any) -> bool:
+    """Whether an inner `jit` closes over arrays, which would be compiled in as they are now."""
+    return any(map(_is_jit_with_constants, jaxpr.eqns))
+
+
+def _is_jit_with_constants(eqn: Any) -> bool:
+    inner = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+    return inner is not None and (len(inner.consts) > 0 or _hides_constants(inner.jaxpr))
+
+
+def _inline(closed: Any, inputs: Any) -> list[Any]:
+    """Evaluates a closed jaxpr, and opens each inner `jit` that closes over arrays."""
+
+    def apply(eqn: Any, arguments: list[Any]) -> Any:
+        if _is_jit_with_constants(eqn):
+            return _inline(eqn.params["jaxpr"], arguments)
+        with eqn.ctx.manager:
+            return _bind(eqn.primitive, arguments, eqn.params)
+
+    return _interpret(closed.jaxpr, [*closed.consts, *inputs], apply)
 
 
 def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
+    if isinstance(leaf, np.ndarray):
+        return jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.dtype.kind in "biu"
+    return isinstance(leaf, jax.Array | np.floating | float)
 
 
 def _as_data(leaf: Any, dtype: Any) -> Any:
@@ -194,45 +253,3 @@ def _as_data(leaf: Any, dtype: Any) -> Any:
         target = dtype if floating else leaf.dtype  # type: ignore[union-attr]
         return np.asarray(leaf, target) if isinstance(leaf, float) else leaf.astype(target)
     return leaf
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return (type(value), value)
-
-
-def structure(jaxpr: Any) -> tuple:
-    """Everything that decides what a jaxpr computes, without its variables' identities."""
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Any:
-        if isinstance(atom, jex.Literal):
-            return (atom.aval, np.asarray(atom.val).tobytes())
-        return (atom.aval, numbers.setdefault(atom, len(numbers)))
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (eqn.primitive, _parameters(eqn), *map(name, [*eqn.invars, *eqn.outvars]))
-        for eqn in jaxpr.eqns
-    )
-    return (inputs, equations, tuple(map(name, jaxpr.outvars)))
-
-
-def _parameters(eqn: Any) -> tuple:
-    def describe(value: Any) -> Any:
-        if isinstance(value, jex.ClosedJaxpr | jex.Jaxpr):
-            if len(getattr(value, "consts", ())):
-                return Identity(value)
-            return structure(getattr(value, "jaxpr", value))
-        if isinstance(value, tuple):
-            return tuple(map(describe, value))
-        return _hashable(value)
-
-    parameters = dict(eqn.params)
-    if eqn.primitive is jex.primitives.custom_jvp_call_p and not parameters.get("num_consts"):
-        # The rule is rebuilt at each trace. With nothing captured, it follows from the function.
-        parameters.pop("jvp_jaxpr_fun", None)
-    return tuple((key, describe(value)) for key, value in sorted(parameters.items()))

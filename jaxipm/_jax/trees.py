@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -45,9 +46,27 @@ def pytree(cls: type[T]) -> type[T]:
     return made
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Identity:
+    """Stands for an object, and compares by its identity: its own `==` may compare arrays."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+
 def as_pytree(fn: Callable) -> Callable:
     """A plain function becomes a pytree without leaves; a callable pytree keeps its leaves."""
-    return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    if not jax.tree_util.all_leaves([fn]):
+        return fn
+    return jax.tree_util.Partial(fn if inspect.isroutine(fn) else Identity(fn))
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -160,7 +179,8 @@ class Layout:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(flat[start:stop].reshape(shape))
+            piece = flat if stop - start == len(flat) else flat[start:stop]
+            leaves.append(piece if len(shape) == 1 else piece.reshape(shape))
             start = stop
         return self.structure.unflatten(leaves)
 
