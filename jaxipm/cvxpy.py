@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxipm import barriers
 from jaxipm._barriers.barrier import Barrier
+from jaxipm._front.core import without_warnings
 from jaxipm._front.forms import solve_conic
 from jaxipm._methods.embedding.primal_dual import PrimalDual
 from jaxipm._problem.solution import Solution
@@ -120,9 +121,8 @@ class JAXIPM(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         key = (self.name(), _shape(data))
         began = time.perf_counter()
-        with jax.enable_x64(True), warnings.catch_warnings():
-            # `invert` reports the status, once.
-            warnings.simplefilter("ignore", SolveWarning)
+        # `invert` reports the status, once.
+        with jax.enable_x64(True), without_warnings():
             solve = functools.partial(_conic_form(data), verbose=verbose, **options)
             start = None
             if isinstance(options.get("method") or PrimalDual(), PrimalDual):

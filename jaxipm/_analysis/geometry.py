@@ -17,6 +17,7 @@ from jaxipm._barriers.arguments import read_array, require
 from jaxipm._barriers.barrier import Barrier
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, PyTree, pytree, ravel
+from jaxipm._matrices.guarded import pinv, svd
 from jaxipm._problem.objective import Polynomial, Quadratic
 
 __all__ = [
@@ -117,7 +118,7 @@ class Ellipsoid:
 
     @property
     def axes(self) -> jax.Array:
-        directions, inverse_lengths, _ = jnp.linalg.svd(self._root)
+        directions, inverse_lengths, _ = svd(self._root)
         return (directions / inverse_lengths[None, :])[:, ::-1]
 
     def contains(self, y: PyTree) -> jax.Array:
@@ -231,7 +232,7 @@ def _solve_newton(
     whitened = solve_triangular(root, scale * gradient, lower=True)
     if A is not None:
         normals = solve_triangular(root, A.T, lower=True)
-        whitened -= normals @ (jnp.linalg.pinv(normals) @ whitened)
+        whitened -= normals @ (pinv(normals) @ whitened)
     step = -scale * solve_triangular(root, whitened, lower=True, trans="T")
     return _inside(value, step), _inside(value, _root(whitened @ whitened))
 

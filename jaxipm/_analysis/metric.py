@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._analysis.stepping import Jet
-from jaxipm._jax.trees import all_finite, pytree
+from jaxipm._jax.trees import pytree
+from jaxipm._matrices.guarded import eigh
 
 # Eigenvalues below this many rounding errors of the largest cannot be told from zero.
 _FLAT = 8
@@ -31,9 +32,8 @@ class Metric:
         diagonal = jnp.abs(jnp.diagonal(hessian))
         scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.finfo(hessian.dtype).eps))
         balanced = hessian / scale[:, None] / scale[None, :]
-        finite = all_finite(balanced)
-        eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(finite, balanced, 0))
-        return cls(scale, jnp.where(finite, eigenvalues, jnp.nan), eigenvectors, diagonal == 0)
+        eigenvalues, eigenvectors = eigh((balanced + balanced.T) / 2)
+        return cls(scale, eigenvalues, eigenvectors, diagonal == 0)
 
     @property
     def floor(self) -> jax.Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxipm._jax.trees import pytree, static
 from jaxipm._matrices.functions import logdet
+from jaxipm._matrices.guarded import eigh, eigvalsh
 from jaxipm._matrices.packing import hmat, hvec, smat, svec
 
 _SQRT2 = math.sqrt(2.0)
@@ -275,10 +276,10 @@ class Semidefinite(SymmetricCone):
         return self.pack((matrix + _adjoint(matrix)) / 2)
 
     def eigenvalues(self, v: jax.Array) -> jax.Array:
-        return jnp.linalg.eigvalsh(self.unpack(v), symmetrize_input=False)
+        return eigvalsh(self.unpack(v))
 
     def apply(self, fn: Callable, v: jax.Array) -> jax.Array:
-        values, vectors = jnp.linalg.eigh(self.unpack(v), symmetrize_input=False)
+        values, vectors = eigh(self.unpack(v))
         return self.pack(vectors * fn(values)[None] @ _adjoint(vectors))
 
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
@@ -286,7 +287,7 @@ class Semidefinite(SymmetricCone):
         z_root = jnp.linalg.cholesky(self.unpack(z), symmetrize_input=False)
         # Near the path this product is well conditioned, so eigh can stand in for its slower SVD.
         cross = _adjoint(z_root) @ s_root
-        squares, vectors = jnp.linalg.eigh(cross @ _adjoint(cross), symmetrize_input=False)
+        squares, vectors = eigh(cross @ _adjoint(cross))
         spectrum = jnp.sqrt(squares)
         left = _adjoint(vectors) / jnp.sqrt(spectrum)[:, None]
         right = left @ cross / spectrum[:, None]

@@ -12,6 +12,7 @@ from jaxipm._barriers.arguments import module_for, read_array, require
 from jaxipm._barriers.barrier import Barrier, cone
 from jaxipm._barriers.conjugate import conjugate
 from jaxipm._jax.trees import is_traced
+from jaxipm._matrices.guarded import svd
 
 # Triangulating tries every choice of n rays. These limits keep that to about a second and 200 MB.
 _MOST_SUBSETS = 50_000
@@ -93,7 +94,7 @@ def _triangulate(units: Any, members: np.ndarray) -> tuple[Any, Any]:
     xp, (m, n) = module_for(units), units.shape
     heights = np.random.default_rng(0).uniform(1, 2, m)
     subsets = np.nonzero(members)[1].reshape(-1, n)
-    least = xp.linalg.svd(units[subsets], compute_uv=False)[:, -1]
+    least = (svd if xp is jnp else np.linalg.svd)(units[subsets], compute_uv=False)[:, -1]
     independent = least > _RANK_TOLERANCE * np.finfo(units.dtype).eps
     bases = xp.where(independent[:, None, None], units[subsets], xp.eye(n))
     vertices = xp.linalg.solve(bases, heights[subsets][..., None])[..., 0]

@@ -1,7 +1,10 @@
 """The compiled solve behind every front door, and how its status reaches the user."""
 
+import contextlib
+import contextvars
 import functools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,6 +23,7 @@ from jaxipm._problem.status import Cause, SolveError, SolveWarning, Status, is_c
 
 # These are answers; every other status points at a mistake or a failure.
 _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+_warning = contextvars.ContextVar("warning", default=True)
 
 
 @functools.partial(jax.jit, static_argnames="bounds")
@@ -74,6 +78,16 @@ def _ray(data: Data, direction: jax.Array) -> jax.Array:
     return direction / jnp.where(fall > 0, fall, largest(direction)).astype(direction.dtype)
 
 
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silences solves in this thread alone, where a warnings filter would act on every thread."""
+    token = _warning.set(False)
+    try:
+        yield
+    finally:
+        _warning.reset(token)
+
+
 def report(solution: Solution, throw: bool, stacklevel: int) -> Solution:
     """Raises or warns as the status demands. Under `jit` only `throw` does anything."""
     if is_traced(solution._cause):
@@ -83,7 +97,7 @@ def report(solution: Solution, throw: bool, stacklevel: int) -> Solution:
     if throw:
         _raise_unless_optimal(solution._cause)
     cause = Cause(int(solution._cause))
-    if status_of(cause) not in _QUIET:
+    if status_of(cause) not in _QUIET and _warning.get():
         warnings.warn(describe(cause), SolveWarning, stacklevel=stacklevel + 1)
     return solution
 

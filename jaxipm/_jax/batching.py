@@ -86,14 +86,15 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
         whole = jax.vmap(member, (0, None))
 
         def on_device(mapped: list, shared: list) -> Any:
-            if not len(mapped[0]):
+            if (count := mapped[0].shape[0]) == 0:
                 return whole(mapped, shared)
             jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
             chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
             chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
-            if len(mapped[0]) <= chunk:
+            if not (symbolic := jax.export.is_symbolic_dim(count)) and count <= chunk:
                 return whole(mapped, shared)
-            chunked = lambda *args: _map_chunks(member, chunk, *args)
+            schedule = _map_padded if symbolic else _map_chunks
+            chunked = lambda *args: schedule(member, chunk, *args)
             return jax.lax.platform_dependent(mapped, shared, cpu=chunked, default=whole)
 
         result = across_devices(on_device, whole, mapped, shared)
@@ -102,6 +103,20 @@ def in_chunks(fn: Callable, member_bytes: int) -> Callable:
     batched = jax.custom_batching.custom_vmap(fn)
     batched.def_vmap(rule)
     return batched
+
+
+def _map_padded(member: Callable, chunk: int, mapped: list, shared: list) -> Any:
+    """For a batch size that is known only at run time. The last member fills the last chunk."""
+    size = mapped[0].shape[0]
+
+    def solve_chunk(number: jax.Array) -> Any:
+        rows = number * chunk + jnp.arange(chunk)
+        own = [leaf.at[rows].get(mode="clip") for leaf in mapped]
+        return jax.vmap(member, (0, None))(own, shared)
+
+    chunks = jax.lax.map(solve_chunk, jnp.arange((size + chunk - 1) // chunk))
+    position = jnp.divmod(jnp.arange(size), chunk)
+    return jax.tree.map(lambda leaf: leaf[position], chunks)
 
 
 def _map_chunks(member: Callable, chunk: int, mapped: list, shared: list) -> Any:

@@ -18,7 +18,7 @@ def across_devices(fn: Callable, lockstep: Callable, mapped: list, shared: list)
     """`fn` on each device's share of the batch, or `lockstep` if it cannot be shared out."""
     if (mesh := _mesh_of(mapped, "auto_axes")) is None or mesh.size == 1:
         return fn(mapped, shared)
-    if mesh.manual_axes or len(mapped[0]) % mesh.size:
+    if mesh.manual_axes or mapped[0].shape[0] % mesh.size != 0:
         return lockstep(mapped, shared)
     # Tracing cannot see how the compiler will shard the batch, so it takes every axis.
     split = PartitionSpec(mesh.axis_names)

@@ -26,7 +26,10 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Makes `cls` a frozen dataclass that JAX can transform."""
+    """Makes `cls` a frozen dataclass that JAX can transform.
+
+    Without arrays it compares by value; with arrays alone, `jax.export` can serialise it.
+    """
     made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
     data = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
@@ -43,6 +46,16 @@ def pytree(cls: type[T]) -> type[T]:
         return made(**dict(zip([*fixed, *data], [*structure[1:], *children], strict=True)))
 
     jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
+    if not data:
+        made.__eq__ = lambda self, other: type(other) is made and flatten(self) == flatten(other)
+        made.__hash__ = lambda self: hash(flatten(self)[1])
+    if not fixed:
+        jax.export.register_pytree_node_serialization(
+            made,
+            serialized_name=f"{made.__module__}.{made.__qualname__}",
+            serialize_auxdata=lambda _: b"",
+            deserialize_auxdata=lambda _: (made,),
+        )
     return made
 
 

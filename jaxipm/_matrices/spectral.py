@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._matrices.guarded import eigh
+
 # Gauss-Legendre nodes, by bits of precision. The relative error is about exp(-4π·nodes / log κ),
 # which is near rounding up to a condition number κ of 1e10, or 1e7 in float32.
 _NODES = {32: 24, 64: 64}
@@ -39,7 +41,7 @@ def trace_product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def diagonalize(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The spectrum, which is NaN unless it is positive, UᴴXU and U."""
-    spectrum, basis = jnp.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+    spectrum, basis = eigh(jax.lax.stop_gradient(matrix))
     spectrum = jnp.where(jnp.all(spectrum > 0), spectrum, jnp.nan)
     return spectrum, congruence(adjoint(basis), matrix), basis
 

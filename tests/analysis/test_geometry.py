@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ def test_pytree_variables():
     barrier = lambda v: -jnp.log(v["a"]) + orthant(v["b"])
     x = {"a": 2.0, "b": np.array([[1.0, 4.0]])}
     # On a cone the Newton step doubles the point.
-    jax.tree.map(np.testing.assert_allclose, jaxipm.newton_step(barrier, x), x)
+    chex.assert_trees_all_close(jaxipm.newton_step(barrier, x), x, rtol=1e-7)
     assert jaxipm.local_norm(barrier, x, x) == pytest.approx(np.sqrt(3))
     assert jaxipm.dikin_ellipsoid(barrier, x).contains({"a": 0.1, "b": x["b"]})
 
