@@ -30,6 +30,8 @@ class Kernel(abc.ABC):
     name: ClassVar[str]
     # Whether the twin is so much slower on a CPU that the user should be told.
     warns: ClassVar[bool] = False
+    # Whether the twin calls LAPACK, whose batched calls can deadlock jaxlib's thread pool.
+    uses_lapack: ClassVar[bool] = False
 
     @abc.abstractmethod
     def results(self, dtype: Any) -> list[tuple[tuple[int, ...], Any]]:
@@ -46,7 +48,8 @@ class Kernel(abc.ABC):
     def __call__(self, *operands: Any) -> list[jax.Array]:
         dtype = jnp.result_type(*operands)
         arrays = [jnp.asarray(operand, dtype) for operand in operands]
-        if dtype not in (np.float32, np.float64):
+        # The batch schedule guards against LAPACK's deadlock only if it can see the calls.
+        if dtype not in (np.float32, np.float64) or (self.uses_lapack and not expects_compiled()):
             return list(self.plain(*arrays))
         # Under shard_map, a cotangent has the right type only if all operands vary alike.
         axes = varying_axes(arrays)
@@ -74,15 +77,18 @@ def forced_plain() -> Iterator[None]:
         _eager.cache_clear()
 
 
-def _twin(kernel: Kernel, axes: int) -> Callable:
-    """`kernel.plain` on operands with batch axes."""
+def _twin(kernel: Kernel, axes: int, in_turn: bool = False) -> Callable:
+    """`kernel.plain` on operands with batch axes, for all members at once or `in_turn`."""
     if not axes:
         return lambda *operands: list(kernel.plain(*operands))
-    inner = _twin(kernel, axes - 1)
+    inner = _twin(kernel, axes - 1, in_turn)
 
     def mapped(*operands: jax.Array) -> list[jax.Array]:
         in_axes = [None if len(operand) == 1 else 0 for operand in operands]
         own = [operand[0] if len(operand) == 1 else operand for operand in operands]
+        if in_turn and (free := [i for i, axis in enumerate(in_axes) if axis == 0]):
+            member = _of_some(inner, own, free)
+            return jax.lax.map(lambda values: member(*values), [own[i] for i in free])
         return jax.vmap(inner, in_axes, axis_size=None if 0 in in_axes else 1)(*own)
 
     return mapped
@@ -133,23 +139,23 @@ def _transpose(cotangents: Any, *operands: Any, kernel: Kernel, axes: int) -> li
     return [found.get(i) for i in range(len(operands))]
 
 
-def _lower_plain(ctx: Any, *operands: Any, kernel: Kernel, axes: int) -> Any:
+def _lower_plain(ctx: Any, *operands: Any, kernel: Kernel, axes: int, cpu: bool = False) -> Any:
     # Types are settled by now. Without their varying axes, the twin's loops need not mark any.
     bare = lambda avals: [
         jax.core.ShapedArray(aval.shape, aval.dtype, sharding=aval.sharding) for aval in avals
     ]
     ctx = ctx.replace(avals_in=bare(ctx.avals_in), avals_out=bare(ctx.avals_out))
-    return mlir.lower_fun(_twin(kernel, axes))(ctx, *operands)
+    return mlir.lower_fun(_twin(kernel, axes, cpu and kernel.uses_lapack))(ctx, *operands)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, axes: int) -> Any:
     # An exported program must run where this library is absent.
     if _forced_plain or ctx.module_context.lowering_parameters.for_export:
-        return _lower_plain(ctx, *operands, kernel=kernel, axes=axes)
+        return _lower_plain(ctx, *operands, kernel=kernel, axes=axes, cpu=True)
     if library.library() is None:
         if kernel.warns:
             _warn_once()
-        return _lower_plain(ctx, *operands, kernel=kernel, axes=axes)
+        return _lower_plain(ctx, *operands, kernel=kernel, axes=axes, cpu=True)
     structure = kernel.structure()
     ctx = ctx.replace(avals_in=[jax.core.ShapedArray(structure.shape, np.int32), *ctx.avals_in])
     call = jax.ffi.ffi_lowering(f"jaxipm_{kernel.name}")

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxipm._native import build
 
-_KERNELS = ("ldl_factor", "ldl_solve", "product")
+_KERNELS = ("ldl_factor", "ldl_solve", "product", "cholesky", "triangular_solve", "weighted_gram")
 # Names another build of the library, such as one with a sanitizer.
 _OVERRIDE = "JAXIPM_KERNELS"
 _loading = threading.Lock()
@@ -40,9 +40,12 @@ def _outcome() -> tuple[ctypes.CDLL | None, str]:
 
 @functools.cache
 def _load() -> tuple[ctypes.CDLL | None, str]:
+    override = os.environ.get(_OVERRIDE)
     try:
-        loaded = ctypes.CDLL(os.environ.get(_OVERRIDE) or _path())
+        loaded = ctypes.CDLL(override or _path())
     except (OSError, build.BuildError) as error:
+        if override:
+            raise
         return None, str(error)
     loaded.jaxipm_use_blas(_blas("sgemm"), _blas("dgemm"))
     for name in _KERNELS:

@@ -86,7 +86,7 @@ struct Factorisation {
       }
       choose.first = node.first;
       if (node.width > 1) {
-        factor_panel<B>(panel, node.height, node.width, packed.get(), choose);
+        factor_panel<B>(panel, node.height, node.width, node.height, packed.get(), choose);
         continue;
       }
       panel[0] = choose(0, panel[0]);
@@ -126,7 +126,7 @@ struct Factorisation {
     pack_scaled(source, node.height, k, update.start, n, packed.get());
     T* out = contiguous ? target + into[0] * (height + 1) : block.get();
     if (!contiguous) std::fill_n(out, m * n, T(0));
-    LowerProduct<T>{m, n, k, source + update.start, node.height, packed.get(), out,
+    BlockProduct<T>{m, n, k, source + update.start, node.height, packed.get(), out,
                     contiguous ? height : m}.subtract();
     if (contiguous) return;
     for (Size j = 0; j < n; ++j, out += m) {

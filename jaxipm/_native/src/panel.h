@@ -9,39 +9,39 @@ namespace jaxipm {
 // Columns that are eliminated one by one, between products with all earlier columns.
 constexpr Size kStrip = 8;
 
-// Rows `first` to `first + count` of L D, laid out for LowerProduct.
+// Rows `first` to `first + count` of L D, laid out for BlockProduct.
 template <class T>
 INLINE void pack_scaled(const T* panel, Size height, Size width, Size first, Size count, T* out) {
   const Size padded = whole_tiles(count);
   for (Size p = 0; p < width; ++p, out += padded) {
     const T *column = panel + p * height, pivot = column[p];
     for (Size j = padded - kTile; j < padded; ++j) out[j] = 0;
-    for (Size j = 0; j < count; ++j) out[j] = column[first + j] * pivot;
+    scale<16>(0, count, pivot, out, column + first);
   }
 }
 
-// Factors a panel in place. choose(j, pivot) is the pivot to use; `packed` holds kStrip * width.
+// Factors in place a panel whose columns are `stride` apart. choose(j, pivot) is the pivot to use,
+// and `packed` holds kStrip * width.
 template <int B, class T, class Choose>
-INLINE void factor_panel(T* panel, Size height, Size width, T* packed, Choose& choose) {
+INLINE void factor_panel(T* panel, Size height, Size width, Size stride, T* packed, Choose& choose) {
   for (Size start = 0; start < width; start += kStrip) {
     const Size stop = std::min(start + kStrip, width);
     if (start) {
-      pack_scaled(panel, height, start, start, stop - start, packed);
-      LowerProduct<T>{height - start, stop - start, start, panel + start, height, packed,
-                      panel + start * height + start, height}.subtract();
+      pack_scaled(panel, stride, start, start, stop - start, packed);
+      BlockProduct<T>{height - start, stop - start, start, panel + start, stride, packed,
+                      panel + start * stride + start, stride}.subtract();
     }
     for (Size j = start; j < stop; ++j) {
-      T *column = panel + j * height, weights[kStrip];
+      T *column = panel + j * stride, weights[kStrip];
       for (Size p = start; p < j; ++p)
-        weights[p - start] = panel[p * height + j] * panel[p * height + p];
+        weights[p - start] = panel[p * stride + j] * panel[p * stride + p];
       Size p = start;
       for (; p + 3 <= j; p += 3)
-        subtract_columns<B, 3>(j, height, panel + p * height, height, weights + p - start, column);
+        subtract_columns<B, 3>(j, height, panel + p * stride, stride, weights + p - start, column);
       for (; p < j; ++p)
-        subtract_columns<B, 1>(j, height, panel + p * height, height, weights + p - start, column);
+        subtract_columns<B, 1>(j, height, panel + p * stride, stride, weights + p - start, column);
       column[j] = choose(j, column[j]);
-      const T inverse = 1 / column[j];
-      for (Size i = j + 1; i < height; ++i) column[i] *= inverse;
+      scale<B>(j + 1, height, 1 / column[j], column);
     }
   }
 }

@@ -42,10 +42,23 @@ void vectorised(const Job& job, Args... args) {
   job.template run<16>(args...);
 }
 
-template <class T, int B>
+template <class T, size_t B>
 struct Lanes {
   typedef T Vector __attribute__((vector_size(B)));
   static constexpr Size count = B / sizeof(T);
+};
+
+// Compilers keep a vector of one lane in memory, and a scalar in a register.
+template <>
+struct Lanes<float, 4> {
+  using Vector = float;
+  static constexpr Size count = 1;
+};
+
+template <>
+struct Lanes<double, 8> {
+  using Vector = double;
+  static constexpr Size count = 1;
 };
 
 template <class T>
@@ -80,6 +93,20 @@ INLINE void subtract_columns(Size i, Size m, const T* a, Size lda, const T* weig
   if constexpr (B > sizeof(T)) subtract_columns<B / 2, K>(i, m, a, lda, w, y);
 }
 
+// y = factor x, or factor y if there is no x, from row i up to row m.
+template <int B, class T>
+INLINE void scale(Size i, Size m, T factor, T* y, const T* x = nullptr) {
+  if (!x) x = y;
+  for (; i + Lanes<T, B>::count <= m; i += Lanes<T, B>::count) {
+    typename Lanes<T, B>::Vector entries;
+    std::memcpy(&entries, x + i, B);
+    entries *= factor;
+    std::memcpy(y + i, &entries, B);
+    if constexpr (B == sizeof(T)) return;
+  }
+  if constexpr (B > sizeof(T)) scale<B / 2>(i, m, factor, y, x);
+}
+
 // sums[c] -= a[:, c] · x for K columns, from row i up to row m.
 template <int B, int K, class T>
 INLINE void subtract_dots(Size i, Size m, const T* a, Size lda, const T* x, T* sums) {
@@ -103,16 +130,17 @@ INLINE void subtract_dots(Size i, Size m, const T* a, Size lda, const T* x, T* s
   for (int c = 0; c < K; ++c) sums[c] -= total[c];
 }
 
-// C -= A Bᵀ, where C is m by n and B's columns are padded with zeros to whole tiles. Only the
-// entries on and below C's diagonal are sure to be computed.
+// C -= A Bᵀ, where C is m by n and B's columns are padded with zeros to whole tiles. If `lower`,
+// only the entries on and below C's diagonal are sure to be computed.
 template <class T>
-struct LowerProduct {
+struct BlockProduct {
   Size m, n, k;
   const T* a;
   Size lda;
   const T* b;
   T* c;
   Size ldc;
+  bool lower = true;
 
   void subtract() const {
     if (m * n * k < kBlasWork || !blas_gemm<T>) return vectorised(*this);
@@ -134,7 +162,7 @@ struct LowerProduct {
     constexpr Size lanes = Lanes<T, B>::count;
     const Size ldb = whole_tiles(n);
     for (; i + V * lanes <= m; i += V * lanes) {
-      for (Size j = 0; j < std::min(n, i + V * lanes); j += kTile) {
+      for (Size j = 0; j < (lower ? std::min(n, i + V * lanes) : n); j += kTile) {
         Vector sums[kTile][V] = {};
         for (Size p = 0; p < k; ++p) {
 #pragma GCC unroll 4

@@ -1,0 +1,73 @@
+"""The compiled dense kernels, against NumPy and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+from jaxipm._native import dense
+
+
+def everything(rows, weights, rhs):
+    gram = dense.weighted_gram(rows, weights)
+    lower = dense.cholesky(jnp.where(np.tri(len(gram), k=-1), jnp.nan, gram))
+    solves = [
+        [dense.triangular_solve(lower, b, transposed) for transposed in (False, True)]
+        + [dense.cholesky_solve(lower, b)]
+        for b in (rhs, rhs[:, 0])
+    ]
+    return [gram, lower, *solves[0], *solves[1]]
+
+
+def reference(rows, weights, rhs):
+    gram = rows * weights @ rows.T
+    lower = np.linalg.cholesky(gram)
+    solves = [scipy.linalg.solve_triangular(lower, rhs, t, lower=True) for t in "NT"]
+    solves.append(np.linalg.solve(gram, rhs))
+    return [gram, lower, *solves, *(x[:, 0] for x in solves)]
+
+
+def example(n, columns, members):
+    rng = np.random.default_rng(n)
+    weights = rng.uniform(1, 2, (members, 3 * n + 1))
+    return rng.normal(size=(n, 3 * n + 1)), weights, rng.normal(size=(n, columns))
+
+
+@pytest.mark.parametrize(
+    ("n", "columns", "dtype"),
+    [(1, 2, float), (3, 1, float), (5, 7, "f4"), (10, 3, float), (39, 61, "f4"), (601, 130, float)],
+)
+def test_batches_match_scipy_and_an_indefinite_member_harms_no_other(n, columns, dtype):
+    rows, weights, rhs = example(n, columns, 3)
+    weights[1] *= -1
+    batch = jax.jit(jax.vmap(everything, (None, 0, None)))
+    results = [np.asarray(v) for v in batch(*(v.astype(dtype) for v in (rows, weights, rhs)))]
+    assert np.isnan(results[1][1][np.tril_indices(n)]).all()
+    for member in (0, 2):
+        for found, expected in zip(results, reference(rows, weights[member], rhs), strict=True):
+            assert found.dtype == dtype
+            tolerance = 300 * np.finfo(dtype).eps * np.abs(expected).max()
+            np.testing.assert_allclose(found[member], expected, rtol=0, atol=tolerance)
+
+
+def test_empty_matrices():
+    assert dense.cholesky(jnp.ones((0, 0))).shape == (0, 0)
+    assert dense.cholesky_solve(jnp.eye(3), jnp.ones((3, 0))).shape == (3, 0)
+    np.testing.assert_array_equal(dense.weighted_gram(jnp.ones((2, 0)), jnp.ones(0)), 0 * np.eye(2))
+
+
+def test_gradients_and_exports():
+    rows, weights, rhs = example(6, 1, 4)
+
+    def energy(weights):
+        lower = dense.cholesky(dense.weighted_gram(jnp.asarray(rows), weights))
+        return rhs[:, 0] @ dense.cholesky_solve(lower, jnp.asarray(rhs[:, 0]))
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(energy)))
+    exported = jax.export.export(both, platforms=("cpu", "cuda"))(weights)
+    assert "@jaxipm_" not in exported.mlir_module()
+    x = np.array([np.linalg.solve(rows * w @ rows.T, rhs[:, 0]) for w in weights])
+    for value, gradient in (both(weights), exported.call(weights)):
+        np.testing.assert_allclose(value, x @ rhs[:, 0], rtol=1e-12)
+        np.testing.assert_allclose(gradient, -((x @ rows) ** 2), atol=1e-14)
