@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := jaxipm/_native/build.py $(wildcard jaxipm/_native/src/*)
 
 .PHONY: demo test lint bench
 
@@ -9,7 +10,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/wine_ellipsoid.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist loadfile $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -22,7 +23,7 @@ bench: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp for each extra of pyproject.toml.
-$(VENV)/.%: pyproject.toml | $(BIN)/python
+# A stamp for each extra of pyproject.toml. Installing also compiles the kernels.
+$(VENV)/.%: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
