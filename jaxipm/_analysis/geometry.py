@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from jaxipm._analysis.metric import along, expand
+from jaxipm._analysis.optimal_damping import optimal_length
 from jaxipm._analysis.subject import Scalar, read_point, trace_barrier, trace_scalar
 from jaxipm._barriers.arguments import read_array, require
 from jaxipm._barriers.barrier import Barrier
@@ -33,6 +34,7 @@ _DAMPING: dict[str, Callable[[jax.Array], jax.Array]] = {
     "full": jnp.ones_like,
     "damped": lambda decrement: 1 / (1 + decrement),
     "intermediate": lambda decrement: (1 + decrement) / (1 + decrement + decrement**2),
+    "optimal": optimal_length,
 }
 
 
@@ -86,7 +88,7 @@ def newton_decrement(
 
 
 def damping(
-    decrement: Any, rule: Literal["full", "damped", "intermediate"] = "damped"
+    decrement: Any, rule: Literal["full", "damped", "intermediate", "optimal"] = "damped"
 ) -> jax.Array:
     """The share of a Newton step to take, given its decrement λ.
 
@@ -95,6 +97,7 @@ def damping(
     | `"full"` | 1 | (λ/(1 - λ))² |
     | `"damped"` | 1/(1 + λ) | λ²(2 + λ)/(1 + λ) |
     | `"intermediate"` | (1 + λ)/(1 + λ + λ²) | λ²(1 + λ + λ/(1 + λ + λ²)) |
+    | `"optimal"` | from a table, about 1 - λ³/2; damped from λ = 1 | the least possible, under λ |
 
     The damped step stays in the domain for any λ, and gains at least λ - log(1 + λ).
     """

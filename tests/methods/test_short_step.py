@@ -15,6 +15,7 @@ METHODS = {
     "classic": ShortStep(),
     "delta": ShortStep("delta", delta=0.08, start="newton"),
     "adaptive": ShortStep("adaptive"),
+    "optimal": ShortStep("optimal"),
 }
 
 
@@ -58,6 +59,11 @@ def test_invariant_step_bound_and_gap(name, schedule):
         np.testing.assert_allclose(t[1:] / t[:-1], 1 + 0.08 / root)
         assert after.max() <= 0.08
         assert steps <= 2 / 0.08 * root * np.log(2 * p.nu / (gap * t[0])) + 1
+    elif schedule == "optimal":
+        np.testing.assert_allclose(before, 0.4429, atol=1e-4)
+        assert after.max() <= 0.213
+        assert np.diff(np.log(t)).min() >= (0.4429 - 0.213) / (root + 0.4429)
+        assert steps <= 0.7 * np.sum(run(name, "adaptive")[2].phase == 1)
     else:
         np.testing.assert_allclose(before, 1 / 4, atol=1e-4)
         assert after.max() <= 1 / 9

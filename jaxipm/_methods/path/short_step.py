@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxipm._analysis.optimal_damping import RESTORED, WIDEST, optimal_length
 from jaxipm._barriers.arguments import require
 from jaxipm._jax.trees import pytree, static
 from jaxipm._methods.path.follow import PathMethod
@@ -14,12 +15,13 @@ from jaxipm._methods.path.state import Path, gap_bound
 
 @pytree
 class ShortStep(PathMethod):
-    """Raises t a little, takes one full Newton step, and repeats: O(√ν·log(1/ε)) steps.
+    """Raises t a little, takes one Newton step, and repeats: O(√ν·log(1/ε)) steps.
 
     Args:
         schedule: How t rises, and the bound that the Newton decrement λ keeps after each step.
             "classic": by the factor 1 + 1/(8√ν), with λ ≤ 1/9. "delta": by 1 + δ/√ν, with λ ≤ δ.
-            "adaptive": until λ would be ¼, with λ ≤ 1/9.
+            "adaptive": until λ would be ¼, with λ ≤ 1/9. "optimal": until λ would be 0.4429,
+            and the step is damped as far as is best in the worst case, with λ ≤ 0.213.
         delta: δ, at most 1/10.
         start: How the path is reached. "auxiliary" follows another path, through the starting
             point, to the analytic centre; "newton" gets there by damped Newton steps.
@@ -32,8 +34,10 @@ class ShortStep(PathMethod):
     def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
         c, here = geometry.c, path.here
         t = jnp.minimum(self._raised(geometry, path), t_max)
-        x = here.x + geometry.newton_step(here, t * c + here.gradient)
-        here = geometry.at(x, active)
+        step = geometry.newton_step(here, t * c + here.gradient)
+        if self.schedule == "optimal":
+            step *= optimal_length(geometry.norm(here, t * c + here.gradient))
+        here = geometry.at(here.x + step, active)
         decrement = geometry.norm(here, t * c + here.gradient)
         return Path(path.cause, here, t, decrement, gap_bound(path.nu, decrement, t), path.nu)
 
@@ -42,15 +46,16 @@ class ShortStep(PathMethod):
             return path.t * (1 + 1 / (8 * jnp.sqrt(path.nu)))
         if self.schedule == "delta":
             return path.t * (1 + self.delta / jnp.sqrt(path.nu))
-        # The larger root η of ‖r + η·t·c‖*² = 1/16, where r = t·c + g.
+        widest = WIDEST if self.schedule == "optimal" else 1 / 4
+        # The larger root η of ‖r + η·t·c‖* = widest, where r = t·c + g.
         tc = path.t * geometry.c
         r, tc = geometry.whiten(path.here, tc + path.here.gradient), geometry.whiten(path.here, tc)
-        eta = (jnp.sqrt((r @ tc) ** 2 + (tc @ tc) * (1 / 16 - r @ r)) - r @ tc) / (tc @ tc)
+        eta = (jnp.sqrt((r @ tc) ** 2 + (tc @ tc) * (widest**2 - r @ r)) - r @ tc) / (tc @ tc)
         return path.t * (1 + eta)
 
     @property
     def _invariant(self) -> float:
-        return self.delta if self.schedule == "delta" else 1 / 9
+        return {"delta": self.delta, "optimal": RESTORED}.get(self.schedule, 1 / 9)
 
     @property
     def _widest(self) -> float:
@@ -62,7 +67,7 @@ class ShortStep(PathMethod):
         return self.start == "auxiliary"
 
     def __post_init__(self) -> None:
-        schedules, starts = ("classic", "delta", "adaptive"), ("auxiliary", "newton")
+        schedules, starts = ("classic", "delta", "adaptive", "optimal"), ("auxiliary", "newton")
         require(
             self.schedule in schedules,
             f"schedule must be one of {schedules}, not {self.schedule!r}.",
