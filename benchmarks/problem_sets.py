@@ -4,6 +4,7 @@ Each is: minimise ½xᵀPx + cᵀx + offset subject to A x = b, with h - G x in 
 """
 
 import dataclasses
+import functools
 import json
 import os
 import pathlib
@@ -16,6 +17,7 @@ from jaxipm import barriers
 
 _DEFAULT = pathlib.Path(__file__).resolve().parents[2] / "shared" / "problems"
 FOLDER = pathlib.Path(os.environ.get("JAXIPM_PROBLEMS", _DEFAULT))
+LARGE_FOLDER = FOLDER.with_name("large_problems")
 MISSING = "the public problems are absent; set JAXIPM_PROBLEMS to their folder"
 
 _CONES = {
@@ -45,20 +47,26 @@ class Conic:
     P: object = None
     offset: float = 0.0
 
-    def solve(self, **options):
+    def solver(self):
+        """A function of the options. The data is converted first, as it is for the peers."""
         cones = [_CONES[kind](*sizes) for kind, *sizes in self.cones]
-        data = {"P": self.P, "A": self.A, "b": self.b}
-        return jaxipm.solve_conic(self.c, self.G, self.h, cones, **data, **options)
+        read = lambda M: jaxipm.Sparse(M) if scipy.sparse.issparse(M) else M
+        data = {"P": read(self.P), "A": read(self.A), "b": self.b}
+        return functools.partial(jaxipm.solve_conic, self.c, read(self.G), self.h, cones, **data)
+
+    def solve(self, **options):
+        return self.solver()(**options)
 
 
-def index():
+def index(folder=FOLDER):
     """An entry for each problem, or none if the folder is absent."""
-    path = FOLDER / "index.json"
-    return json.loads(path.read_text()) if path.exists() else []
+    path = folder / "index.json"
+    entries = json.loads(path.read_text()) if path.exists() else []
+    return [entry | {"file": folder / entry["set"] / f"{entry['name']}.npz"} for entry in entries]
 
 
 def load(entry):
-    data = np.load(FOLDER / entry["set"] / f"{entry['name']}.npz")
+    data = np.load(entry["file"])
     c, b, h = data["c"], data["b"], data["h"]
 
     def matrix(name, rows):

@@ -26,6 +26,7 @@ from jaxipm._methods.path.short_step import ShortStep
 from jaxipm._problem.objective import Quadratic
 from jaxipm._problem.solution import Solution
 from jaxipm._problem.status import SolveError, SolveWarning, Status
+from jaxipm._sparse.public import Sparse
 
 __all__ = [
     "Barrier",
@@ -37,6 +38,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "SolveWarning",
+    "Sparse",
     "Status",
     "analytic_center",
     "barriers",

@@ -20,6 +20,7 @@ from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, PyTree, pytree, ravel
 from jaxipm._matrices.guarded import pinv, svd
 from jaxipm._problem.objective import Polynomial, Quadratic
+from jaxipm._problem.operators import Dense
 
 __all__ = [
     "damping",
@@ -176,7 +177,7 @@ def _newton(
 
     if isinstance(objective, Quadratic):
         P = matrix("P", objective.P)
-        objective = Polynomial(_like("q", objective.q, flat, layout), (P + P.T) / 2)
+        objective = Polynomial(_like("q", objective.q, flat, layout), Dense((P + P.T) / 2))
     elif callable(objective):
         objective = trace_scalar(objective, layout, flat.dtype, "objective")
     elif objective is not None:

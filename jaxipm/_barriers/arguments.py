@@ -9,12 +9,14 @@ import numpy as np
 import scipy.sparse
 
 from jaxipm._jax.trees import as_array, is_traced
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.public import is_sparse, read_sparse
 
 
 def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
-    """A real array from a list, a NumPy or JAX array, or a SciPy sparse matrix."""
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
+    """A real array from a list, a NumPy or JAX array, or a sparse matrix."""
+    if is_sparse(value):
+        value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     try:
         array = as_array(value)
     except (TypeError, ValueError) as error:
@@ -29,6 +31,17 @@ def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
     return array
 
 
+def read_matrix(name: str, value: Any) -> Any:
+    """As `read_array`, except that a sparse matrix stays sparse."""
+    if (
+        not is_sparse(value)
+        or len(value.shape) != 2
+        or (matrix := read_sparse(name, value)) is None
+    ):
+        return read_array(name, value)
+    return SparseMatrix(matrix.pattern, read_array(name, matrix.values))
+
+
 def read_rows(names: tuple[str, str], matrix: Any, vector: Any, columns: int | None) -> tuple:
     """A matrix and its right-hand side. Either both are given, or the result has no rows."""
     matrix_name, vector_name = names
@@ -37,12 +50,12 @@ def read_rows(names: tuple[str, str], matrix: Any, vector: Any, columns: int | N
         raise ValueError(f"{given} is given without {missing}.")
     if matrix is None:
         return np.zeros((0, columns), int), np.zeros(0, int)
-    matrix, vector = read_array(matrix_name, matrix), read_array(vector_name, vector)
-    if matrix.size == 0 and vector.size == 0 and columns is not None:
+    matrix, vector = read_matrix(matrix_name, matrix), read_array(vector_name, vector)
+    if 0 in matrix.shape and vector.size == 0 and columns is not None:
         return read_rows(names, None, None, columns)
-    if matrix.ndim == 1 and vector.size == 1:
+    if len(matrix.shape) == 1 and vector.size == 1:
         matrix = matrix[None]
-    if matrix.ndim != 2:
+    if len(matrix.shape) != 2:
         raise ValueError(f"{matrix_name} must be a matrix, but has shape {matrix.shape}.")
     if vector.ndim > 1 or vector.size != len(matrix):
         raise ValueError(

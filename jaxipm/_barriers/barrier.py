@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxipm._barriers.expression import Formula, Node, Preimage, Product, Scaled, Sum, Term
 from jaxipm._jax.trees import Layout, PyTree, as_pytree, as_variable, is_traced, ravel
+from jaxipm._sparse.pattern import Index, spans
 
 
 @jax.tree_util.register_pytree_node_class
@@ -65,11 +66,11 @@ class Barrier:
     @property
     def interior(self) -> PyTree | None:
         """A point of the domain, or None if finding one would take a solve."""
-        if self._inside or self._point is None:
-            return self._point
-        return (
-            self._point if not is_traced(inside := self.contains(self._point)) and inside else None
-        )
+        # A copy, since equal cones of the catalogue share their point.
+        point = jax.tree.map(lambda v: v.copy() if type(v) is np.ndarray else v, self._point)
+        if self._inside or point is None:
+            return point
+        return point if not is_traced(inside := self.contains(point)) and inside else None
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The value, which is +inf outside the domain."""
@@ -174,19 +175,30 @@ def product(*factors: Barrier | Callable) -> Barrier:
 
     Factors tell their sizes by their interior points. One may have none, and takes the rest.
     """
-    barriers = [as_barrier(factor, "each factor of product") for factor in factors]
-    if not barriers:
+    if not factors:
         raise ValueError("product needs at least one barrier.")
+    # One object may stand thousands of times, and is looked at once.
+    distinct = {id(factor): factor for factor in factors}
+    kinds = {key: kind for kind, key in enumerate(distinct)}
+    order = np.array([kinds[key] for key in map(id, factors)])
+    barriers = [as_barrier(factor, "each factor of product") for factor in distinct.values()]
     sizes = tuple(None if F._point is None else Layout.of(F._point).size for F in barriers)
-    if sizes.count(None) > 1:
-        unknown = [position for position, size in enumerate(sizes) if size is None]
+    unknown = np.flatnonzero(np.array([size is None for size in sizes])[order])
+    if len(unknown) > 1:
         raise ValueError(
-            f"product cannot tell the sizes of factors {unknown}. Give each an interior point, "
-            "as in Barrier(fn, interior=...), or add up barriers composed with slices."
+            f"product cannot tell the sizes of factors {unknown.tolist()}. Give each an interior "
+            "point, as in Barrier(fn, interior=...), or add up barriers composed with slices."
         )
-    point = None if None in sizes else ravel([F._point for F in barriers])
-    node = Product(tuple(F._node for F in barriers), sizes)
-    return build(node, _total_nu(barriers), point, all(F._inside for F in barriers))
+    point = None
+    if not len(unknown):
+        lengths = np.array(sizes)
+        starts = np.cumsum(lengths) - lengths
+        point = ravel([F._point for F in barriers])
+        if len(barriers) < len(order):
+            point = point[spans(starts[order], lengths[order])]
+    node = Product(tuple(F._node for F in barriers), sizes, Index(order))
+    nu = _total_nu(barriers, np.bincount(order).tolist())
+    return build(node, nu, point, all(F._inside for F in barriers))
 
 
 def require_at_least_one(name: str, value: Any, reason: str) -> None:
@@ -196,10 +208,10 @@ def require_at_least_one(name: str, value: Any, reason: str) -> None:
         raise ValueError(f"{name} must be finite and at least 1 ({reason}), but is {value}.")
 
 
-def _total_nu(barriers: Any) -> Any:
-    parameters = [F._nu for F in barriers]
-    known = all(nu is not None for nu in parameters)
-    return functools.reduce(operator.add, parameters) if known else None
+def _total_nu(barriers: Any, counts: Any = (1, 1)) -> Any:
+    if any(F._nu is None for F in barriers):
+        return None
+    return functools.reduce(operator.add, map(operator.mul, counts, (F._nu for F in barriers)))
 
 
 def _is_plain(barrier: Barrier) -> bool:

@@ -43,8 +43,9 @@ def _conjugate(node: Node, point: Any, layout: Layout, weight: Any) -> Barrier:
         case Scaled():
             return _conjugate(node.inner, point, layout, weight * node.weight)
         case Product():
-            parts = [point[r.start : r.stop] for r in node.ranges(len(point))]
-            pairs = zip(node.factors, parts, strict=True)
+            starts, lengths = node.spans(len(point))
+            parts = [point[a : a + n] for a, n in zip(starts, lengths, strict=True)]
+            pairs = zip((node.factors[kind] for kind in node.order.array), parts, strict=True)
             return product(*(_conjugate(F, x, Layout.of(x), weight) for F, x in pairs))
         case Term(atom=SymmetricCone() as algebra) if not is_traced(weight):
             interior = point if node.interior is None else node.interior

@@ -10,7 +10,12 @@ import numpy as np
 
 from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.symmetric import SymmetricCone
+from jaxipm._jax.batching import members
 from jaxipm._jax.trees import Layout, PyTree, pytree, ravel, static
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.pattern import Index
+from jaxipm._sparse.product import pick
+from jaxipm._sparse.public import as_public
 
 
 @pytree
@@ -87,27 +92,41 @@ class Sum:
 
 @pytree
 class Product:
-    """`sizes` may hold one None, for a factor that takes whatever the others leave."""
+    """The factor at position i is `factors[order[i]]`, so one that repeats is held once.
+
+    `sizes` may hold one None, for a factor that takes whatever the others leave.
+    """
 
     factors: tuple["Node", ...]
     sizes: tuple[int | None, ...] = static()
+    order: Index = static()
 
-    def ranges(self, total: int) -> list[range]:
-        known = sum(size or 0 for size in self.sizes)
+    def spans(self, total: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where each position starts in a vector of this size, and its length."""
+        lengths = np.array([-1 if size is None else size for size in self.sizes])[self.order.array]
+        known = lengths[lengths >= 0].sum()
         if known > total or (known < total and None not in self.sizes):
             raise ValueError(f"barrier is a product on {known} entries, but is given {total}.")
-        stops = np.cumsum([total - known if size is None else size for size in self.sizes])
-        return [range(a, b) for a, b in zip([0, *stops[:-1]], stops, strict=True)]
+        lengths = np.where(lengths < 0, total - known, lengths)
+        return np.cumsum(lengths) - lengths, lengths
 
     def __call__(self, x: PyTree) -> jax.Array:
         x = jnp.asarray(ravel(x))
-        parts = zip(self.factors, self.ranges(len(x)), strict=True)
-        return functools.reduce(jnp.add, (factor(x[r.start : r.stop]) for factor, r in parts))
+        starts, lengths = self.spans(len(x))
+
+        def value(kind: int) -> jax.Array:
+            first, *others = at = np.flatnonzero(self.order.array == kind)
+            if not others:
+                return self.factors[kind](x[starts[first] : starts[first] + lengths[first]])
+            pieces = pick(x, starts[at][:, None] + np.arange(lengths[first]))
+            return jnp.sum(members(self.factors[kind], pieces))
+
+        return functools.reduce(jnp.add, map(value, range(len(self.factors))))
 
 
 @pytree
 class Rows:
-    """The affine map x ↦ h - G x, given by its matrix."""
+    """The affine map x ↦ h - G x, given by an array or a sparse matrix."""
 
     G: Any
     h: Any
@@ -121,6 +140,8 @@ class Rows:
     def __call__(self, x: PyTree) -> jax.Array:
         x = jnp.asarray(ravel(x))
         self.check(len(x))
+        if isinstance(self.G, SparseMatrix):
+            return self.h - as_public(self.G) @ x
         return self.h - jnp.matmul(self.G, x, precision="highest")
 
 

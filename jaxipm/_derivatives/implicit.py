@@ -23,9 +23,6 @@ from jaxipm._problem.assemble import Data, assemble, multipliers
 from jaxipm._problem.problem import Blocks, Point
 from jaxipm._problem.units import Units
 
-# Equalities count as dependent when A Aᵀ, normalised, has an eigenvalue within this many rounding
-# errors (for each row) of zero.
-_DEPENDENT = 10
 # Enough for second derivatives through a scan in a scan.
 _SEALS = 3
 
@@ -117,19 +114,10 @@ def _linear_solve(
     units = units.near(problem.objective, point.x)
     system = newton_system(problem, units, point, mu, ok)[0]
     # A change that would make dependent equalities inconsistent is projected away.
-    null = _dependencies(problem.A * units.x[None] / units.b[:, None])
+    null = system.factor.dependencies(problem.A, units)
     y = rhs.y - units.b * (null @ (rhs.y / units.b @ null))
     step = system.solve(Point(rhs.x, y, rhs.s, rhs.z), units)
     return vary(Point(step.x, step.y - null @ (step.y * units.b @ null) / units.b, step.s, step.z))
-
-
-def _dependencies(A: jax.Array) -> jax.Array:
-    """Orthonormal columns that span the left null space of A, padded with columns of zeros."""
-    if len(A) < 2:
-        return jnp.all(A == 0, axis=1, keepdims=True).astype(A.dtype)
-    squares, vectors = jnp.linalg.eigh(A @ A.T)
-    null = squares <= _DEPENDENT * len(A) * jnp.finfo(A.dtype).eps * squares[-1]
-    return jnp.where(null[None], vectors, 0)
 
 
 @jax.custom_jvp

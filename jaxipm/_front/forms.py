@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxipm._barriers.arguments import read_array, read_rows
 from jaxipm._barriers.barrier import Barrier, build, product
 from jaxipm._barriers.expression import Node, Preimage, Rows, Sum, Term
 from jaxipm._barriers.symmetric import Orthant
 from jaxipm._catalogue.sets import bound
-from jaxipm._front.memory import require_memory
 from jaxipm._front.prepare import Form, prepare_and_solve
 from jaxipm._jax.trees import Layout
 from jaxipm._problem.objective import Quadratic
@@ -32,7 +29,7 @@ def solve_lp(
     Bounds may be scalars; they and h may be infinite. `options` are those of `solve`. The
     multipliers satisfy c + Aᵀy + Gᵀz - z_lb + z_ub = 0.
     """
-    c = _read_cost("c", c, G, A)
+    c = read_array("c", c, ndim=1)
     form, barrier = _polyhedron(len(c), G, h, lb, ub)
     return prepare_and_solve(form, c, barrier, A=A, b=b, **options)
 
@@ -53,7 +50,7 @@ def solve_qp(
     P is the whole symmetric positive semidefinite matrix. The rest is as in `solve_lp`, and the
     multipliers satisfy P x + q + Aᵀy + Gᵀz - z_lb + z_ub = 0.
     """
-    q = _read_cost("q", q, G, A)
+    q = read_array("q", q, ndim=1)
     form, barrier = _polyhedron(len(q), G, h, lb, ub)
     return prepare_and_solve(
         form, q if P is None else Quadratic(P, q), barrier, A=A, b=b, **options
@@ -76,30 +73,26 @@ def solve_conic(
     `cones` lists barriers in row order. One of your own needs an interior point, which also tells
     its size. `options` are those of `solve`. The multipliers satisfy P x + c + Aᵀy + Gᵀz = 0.
     """
-    c = _read_cost("c", c, G, A)
+    c = read_array("c", c, ndim=1)
     G, h = read_rows(("G", "h"), G, h, len(c))
     cones = [cones] if isinstance(cones, Barrier) else list(cones)
+    sizes: dict[int, int] = {}
     for position, cone in enumerate(cones):
+        if id(cone) in sizes:
+            continue
         if not callable(cone):
             raise TypeError(f"cones[{position}] must be a Barrier, but is {cone!r}.")
         if not isinstance(cone, Barrier) or cone._point is None:
             raise ValueError(
                 f"cones[{position}] does not know its size. Write it as Barrier(fn, interior=...)."
             )
-    covered = sum(Layout.of(cone._point).size for cone in cones)
+        sizes[id(cone)] = Layout.of(cone._point).size
+    covered = sum(sizes[key] for key in map(id, cones))
     if covered != len(h):
         raise ValueError(f"cones add up to {covered} rows, but G has {len(h)}.")
     node: Node = Preimage(product(*cones)._node, Rows(G, h)) if covered else Sum(())
     objective = c if P is None else Quadratic(P, c)
     return prepare_and_solve(Form(covered > 0), objective, build(node, None), A=A, b=b, **options)
-
-
-def _read_cost(name: str, cost: Any, G: Any, A: Any) -> Any:
-    """Also checks the size, since sparse matrices are about to be made dense."""
-    cost = read_array(name, cost, ndim=1)
-    rows, equalities = (M.shape[0] if len(getattr(M, "shape", ())) == 2 else 0 for M in (G, A))
-    require_memory(len(cost), rows, equalities, np.float32 if cost.dtype == np.float32 else float)
-    return cost
 
 
 def _polyhedron(size: int, G: Any, h: Any, lb: Any, ub: Any) -> tuple[Form, Barrier]:

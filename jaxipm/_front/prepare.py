@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._barriers.affine import trace_affine
-from jaxipm._barriers.arguments import read_array, read_rows, read_size, require
+from jaxipm._barriers.arguments import read_array, read_matrix, read_rows, read_size, require
 from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
 from jaxipm._front.core import report, solve_compiled
-from jaxipm._front.memory import require_memory
 from jaxipm._jax.closure import trace, tracing_once
 from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
@@ -60,9 +59,6 @@ def prepare_and_solve(
     x0 = None if x0 is None else _read_tree("x0", x0)
     linear = _linear_part(objective)
     layout = _layout(x0, linear, barrier, A)
-    require_memory(
-        layout.size, 0, np.shape(A)[0] if hasattr(A, "shape") and A.shape else 0, np.float32
-    )
     A, b = read_rows(("A", "b"), A, b, layout.size)
     P = _read_P(objective.P, layout) if isinstance(objective, Quadratic) else None
     dtype = _working_dtype((x0, linear, P, A, b), barrier)
@@ -74,14 +70,13 @@ def prepare_and_solve(
             "x0 is needed: a plain function does not know a point of its own domain. "
             "Pass x0, or use Barrier(fn, interior=...)."
         )
-    require_memory(layout.size, terms.dense_rows, len(A), dtype)
     if equality is not None:
         if not callable(equality):
             raise TypeError("equality must be an affine function. For matrices, pass A and b.")
         equality = trace_affine(as_pytree(equality), layout, dtype, "equality")
     data = Data(
         _objective(objective, linear, P, layout, dtype),
-        _cast(A, dtype),
+        _cast_matrix(A, dtype),
         _cast(b, dtype),
         equality,
         terms,
@@ -138,7 +133,7 @@ def _layout(x0: PyTree | None, linear: PyTree | None, barrier: Barrier, A: Any) 
 
 
 def _read_P(P: Any, layout: Layout) -> Any:
-    P = read_array("P", P)
+    P = read_matrix("P", P)
     if P.shape != (layout.size, layout.size):
         raise ValueError(f"P has shape {P.shape}, but the variable has {layout.size} entries.")
     return P
@@ -169,12 +164,16 @@ def _cast(value: Any, dtype: np.dtype) -> Any:
     )
 
 
+def _cast_matrix(matrix: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda leaf: _cast(leaf, dtype), matrix)
+
+
 def _objective(
     objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any
 ) -> Objective:
     if not callable(objective):
         c = np.zeros(layout.size) if linear is None else ravel(linear)
-        return Polynomial(_cast(c, dtype), None if P is None else _cast(P, dtype))
+        return Polynomial(_cast(c, dtype), None if P is None else _cast_matrix(P, dtype))
     fn = trace(as_pytree(objective), layout, dtype, "objective")
     if fn.code.output.size != 1:
         raise ValueError(not_scalar("objective", fn.code.output))

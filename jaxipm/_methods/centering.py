@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import add_scaled, all_finite, any_true, largest, pytree, select
 from jaxipm._methods.driver import Log, Settings, iterate
-from jaxipm._newton.scaling import Hessian, NesterovTodd, Taylor, factor_hessian, pairing
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.nesterov_todd import NesterovTodd
+from jaxipm._newton.scaling import pairing
 from jaxipm._newton.segment import ARMIJO, backtrack, modelled_share, stays_inside
 from jaxipm._newton.system import NewtonSystem, factor_newton
 from jaxipm._problem.objective import Smooth
@@ -66,9 +68,7 @@ def newton_system(
         for b, s in zip(problem.blocks, point.s, strict=True)
     ]
     scalings = tuple(
-        NesterovTodd.of(block, s, z)
-        if taylor is None
-        else Hessian(m[:, None, None] * taylor.hessian)
+        NesterovTodd.of(block, s, z) if taylor is None else taylor.hessian.times(m)
         for block, s, z, m, taylor in zip(
             problem.blocks, point.s, point.z, mu, taylors, strict=True
         )
@@ -135,10 +135,11 @@ def _proximity(point: Point, mu: Blocks, taylors: list[Taylor | None]) -> Any:
     """The largest ‖z/μ + g‖* of the members known by their formulas."""
 
     def distance(taylor: Taylor, z: jax.Array, mu: jax.Array) -> jax.Array:
-        return jnp.linalg.norm(factor_hessian(taylor.hessian).whiten(z / mu + taylor.gradient))
+        errors = (z / mu[:, None] + taylor.gradient)[:, :, None]
+        return jnp.sqrt(members(lambda L, v: L.products(v), taylor.hessian.factor(), errors))
 
     parts = zip(taylors, point.z, mu, strict=True)
-    return largest([members(distance, *part) for part in parts if part[0]])
+    return largest([distance(taylor, z, mu) for taylor, z, mu in parts if taylor])
 
 
 def _line_search(
@@ -161,7 +162,7 @@ def _line_search(
         else:
             squares.append(pairing(step.s[i], scaling.apply(step.s[i])) / mu[i])
     scale = largest(mu) if mu else problem.eps * units.cost
-    curvature = zero if system.P is None else step.x @ system.P @ step.x / scale
+    curvature = zero if system.P is None else step.x @ (system.P @ step.x) / scale
 
     def acceptable(length: jax.Array) -> jax.Array:
         ok = jnp.asarray(True)

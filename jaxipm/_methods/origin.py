@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import all_finite, any_true, largest, pytree
-from jaxipm._newton.linalg import Cholesky, add_diagonal
-from jaxipm._newton.scaling import Taylor
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.linalg import is_semidefinite
 from jaxipm._problem.equilibration import find_units
 from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.operators import Curvature
 from jaxipm._problem.problem import Block, Blocks, Problem
 from jaxipm._problem.status import Cause, first_cause
 from jaxipm._problem.units import Units
@@ -98,16 +99,16 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
     return Origin(cause, x, tuple(slacks), tuple(taylors), units)
 
 
-def is_convex(hessian: jax.Array | None, units: Units, smooth: bool) -> jax.Array:
+def is_convex(hessian: Curvature | None, units: Units, smooth: bool) -> jax.Array:
     """Whether the objective's Hessian is positive semidefinite, up to what rounding can do."""
     if hessian is None:
         return jnp.asarray(True)
     eps = float(jnp.finfo(hessian.dtype).eps)
-    diagonal = jnp.diagonal(hessian)
+    diagonal = hessian.diagonal()
     noise = len(hessian) * eps * largest(diagonal * units.x**2) / units.x**2
     if smooth:  # where a function is nearly linear, autodiff gives only the rounding of its slope
         noise += eps**0.5 * units.cost / units.x**2
-    return Cholesky.of_semidefinite(add_diagonal(hessian, noise), eps**0.5).ok
+    return is_semidefinite(hessian, noise, eps**0.5)
 
 
 def _inner_slack(problem: Problem, block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -124,5 +125,5 @@ def _inner_slack(problem: Problem, block: Block, x: jax.Array) -> tuple[jax.Arra
 
 def _width(s: jax.Array, taylor: Taylor) -> jax.Array:
     """The Dikin ellipsoid is thin near the boundary, so the point's own size counts too."""
-    curvature = jnp.diagonal(taylor.hessian, axis1=1, axis2=2)
+    curvature = taylor.hessian.diagonal()
     return jnp.where(curvature > 0, jnp.maximum(jax.lax.rsqrt(curvature), jnp.abs(s)), 0)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import all_finite, largest, pytree, select
+from jaxipm._jax.trees import all_finite, any_true, largest, pytree, select
 from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Method, Outcome, Settings
 from jaxipm._methods.embedding.primal_dual import DEFAULT_STEPS
 from jaxipm._methods.origin import Origin, choose_start, find_origin, is_convex
 from jaxipm._problem.assemble import Data, assemble
 from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.operators import as_operator
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.status import Cause, first_cause, is_cause
@@ -82,9 +83,11 @@ def run(data: Data, plan: Plan) -> Result:
 def _is_asymmetric(data: Data) -> Any:
     if not isinstance(data.objective, Polynomial) or data.objective.P is None:
         return False
-    P = jnp.asarray(data.objective.P, data.dtype)
-    root = jnp.sqrt(jnp.abs(jnp.diagonal(P)) + jnp.finfo(P.dtype).eps * largest(jnp.diagonal(P)))
-    return jnp.any(jnp.abs(P - P.T) > _ASYMMETRY * jnp.outer(root, root))
+    P = as_operator(data.objective.P, data.dtype)
+    diagonal = jnp.abs(P.diagonal())
+    root = jnp.sqrt(diagonal + jnp.finfo(P.dtype).eps * largest(diagonal))
+    by_rows = (P + P.T.times(-1)).map(lambda v, root: jnp.where(v == 0, 0, jnp.abs(v) / root), root)
+    return any_true(by_rows.T.map(jnp.greater, _ASYMMETRY * root))
 
 
 def _smoothed(

@@ -1,14 +1,26 @@
-"""The dense kernels. Symmetric matrices are read, and in part formed, by their upper triangles."""
+"""Factors of definite matrices. Dense ones are read, and in part formed, by upper triangles."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxipm._jax.trees import pytree
+from jaxipm._jax.trees import pytree, static
+from jaxipm._problem.operators import Curvature, Dense, diagonal_of
+from jaxipm._sparse.ldl import LDL
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.saddle import Saddle
+from jaxipm._sparse.structured import Structured
 
 # XLA has no symmetric product, so a large one is formed in blocks of at least this many rows.
 _BLOCK = 128
 # With this many blocks a side, 62% of the full product is formed; more only add calls.
 _MAX_BLOCKS = 4
+# The outer product of a sparse row with over this share of the entries is formed densely.
+_LONG_ROW = 0.15
+# A matrix with one entry in this many fills in, and is factored as a dense one.
+_MOSTLY_FULL = 8
 
 
 def gram(left: jax.Array, right: jax.Array | None = None) -> jax.Array:
@@ -28,9 +40,17 @@ def add_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal[None], matrix)
 
 
-def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """A strided slice, which compiles to less than the gather in `jnp.diagonal`."""
-    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+def as_array(matrix: Curvature) -> jax.Array:
+    """The upper triangle, at least, of a symmetric matrix."""
+    if not isinstance(matrix, Structured):
+        return matrix.transposed()
+    short, long = matrix.base, jnp.zeros((), matrix.dtype)
+    for sign, rows in matrix.signed_rows:
+        is_long = rows.pattern.row_counts > _LONG_ROW * len(matrix)
+        few, many = (rows.rows(np.flatnonzero(is_long == wanted)) for wanted in (False, True))
+        short += few.T @ few.times(sign)
+        long += sign * gram(many.transposed()) if len(many) else 0
+    return short.transposed() + long
 
 
 @pytree
@@ -68,3 +88,51 @@ class Cholesky:
 
     def solve(self, v: jax.Array) -> jax.Array:
         return self.unwhiten(self.whiten(v))
+
+    def products(self, vectors: jax.Array) -> jax.Array:
+        """uᵀ·matrix⁻¹·v for every pair of these columns."""
+        whitened = self.whiten(vectors)
+        return jnp.sum(whitened[:, :, None] * whitened[:, None], axis=0)
+
+
+@pytree
+class SparseCholesky:
+    """The same for a sparse matrix with outer products."""
+
+    factor: LDL
+    size: int = static()
+    border: int = static()
+
+    @classmethod
+    def of(cls, matrix: Structured, allowance: float, shift: Any = 0) -> "SparseCholesky":
+        """Of the matrix plus the diagonal `shift`, lifted as in `Cholesky.of_semidefinite`."""
+        saddle = Saddle.of([matrix], SparseMatrix.empty((0, len(matrix)), matrix.dtype))
+        diagonal, none = matrix.diagonal() + shift, jnp.zeros(0, matrix.dtype)
+        lift = jnp.where(diagonal == 0, 1, allowance * diagonal)
+        factor = saddle.factor((lift + shift, none), (0 * lift, none), (jnp.abs(lift), none))
+        return cls(factor, len(matrix), len(saddle.border))
+
+    @property
+    def ok(self) -> jax.Array:
+        return self.factor.ok & (self.factor.replaced == 0)
+
+    def solve(self, v: jax.Array) -> jax.Array:
+        return self.factor.solve(jnp.pad(v, (0, self.border)))[: self.size]
+
+    def products(self, vectors: jax.Array) -> jax.Array:
+        solved = jax.vmap(self.solve, 1, 1)(vectors)
+        return jnp.sum(vectors[:, :, None] * solved[:, None], axis=0)
+
+
+Definite = Cholesky | SparseCholesky
+
+
+def as_structured(matrix: Curvature) -> Structured:
+    return matrix if isinstance(matrix, Structured) else Structured(matrix.sparse())
+
+
+def is_semidefinite(matrix: Curvature, shift: jax.Array, allowance: float) -> jax.Array:
+    """Whether it is so with the diagonal `shift` added, and then lifted by this fraction."""
+    if isinstance(matrix, Dense) or len(matrix) ** 2 <= _MOSTLY_FULL * matrix.entries:
+        return Cholesky.of_semidefinite(add_diagonal(as_array(matrix), shift), allowance).ok
+    return SparseCholesky.of(as_structured(matrix), allowance, shift).ok

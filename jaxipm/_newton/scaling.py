@@ -1,27 +1,24 @@
-"""The matrix H that ties a block's dual step to its primal step: dz + H ds = r."""
+"""The matrix H that ties a block's dual step to its primal step: dz + H ds = r.
 
-from collections.abc import Callable
+Each kind says for itself how GᵀHG is best formed, for a dense and for a sparse factorisation.
+"""
+
+import abc
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.symmetric import Frame, SymmetricCone
-from jaxipm._jax.batching import members
-from jaxipm._jax.loops import vary
-from jaxipm._jax.trees import largest, pytree
-from jaxipm._newton.linalg import Cholesky, gram
-from jaxipm._problem.problem import Block
+from jaxipm._jax.trees import pytree
+from jaxipm._newton.linalg import as_array, gram
+from jaxipm._problem.operators import Operator
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.structured import Structured
 
-# Hessians are lifted by this many rounding errors per entry of the slack, so that one which is
-# singular, or indefinite only by rounding, still factors.
-_LIFT = 8
-
-
-def factor_hessian(hessian: jax.Array) -> Cholesky:
-    return Cholesky.of_semidefinite(
-        hessian, _LIFT * len(hessian) ** 0.5 * float(jnp.finfo(hessian.dtype).eps)
-    )
+# Up to this many multiplications, a dense product beats the extra kernels of a sparse one.
+_SMALL_PRODUCT = 3e5
+# How many multiplications of a dense product cost what one of a sparse product does.
+_DENSE_SPEEDUP = 50
 
 
 def pairing(u: jax.Array, v: jax.Array) -> jax.Array:
@@ -30,114 +27,59 @@ def pairing(u: jax.Array, v: jax.Array) -> jax.Array:
 
 
 @pytree
-class NesterovTodd:
-    """H = WᵀW with H s = z, for a symmetric cone. H itself is not formed."""
+class DenseGram:
+    """GᵀHG = formed + root·rootᵀ. Either part may be absent."""
 
-    cone: SymmetricCone
-    frame: Frame
+    formed: jax.Array | None
+    root: jax.Array | None = None
 
-    @classmethod
-    def of(cls, block: Block, s: jax.Array, z: jax.Array) -> "NesterovTodd":
-        return cls(block.cone, members(block.cone.frame, s, z))
+
+class Scaling(abc.ABC):
+    """H is block diagonal. Vectors have shape (members, size)."""
 
     @property
-    def point(self) -> jax.Array:
-        return members(lambda frame: frame.point, self.frame)
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
 
-    def scale(self, v: jax.Array) -> jax.Array:
-        return members(lambda frame, v: frame.scale(v), self.frame, v)
-
-    def scale_dual(self, v: jax.Array) -> jax.Array:
-        return members(lambda frame, v: frame.scale_dual(v), self.frame, v)
-
-    def divide(self, v: jax.Array) -> jax.Array:
-        return members(lambda frame, v: frame.divide(v), self.frame, v)
-
-    def unscale(self, v: jax.Array) -> jax.Array:
-        return members(lambda frame, v: frame.unscale(v), self.frame, v)
-
+    @abc.abstractmethod
     def apply(self, v: jax.Array) -> jax.Array:
-        return self.unscale(self.scale(v))
+        """H v."""
 
-    def toward(self, mu: Any, ds: Any = None, dz: Any = None) -> jax.Array:
-        """The r in dz + H ds = r that adds μ, less the product of two steps, to s ∘ z."""
-        point = self.point
-        identity = jnp.asarray(self.cone.identity(point.shape[1]), point.dtype)
-        change = jnp.broadcast_to(jnp.reshape(mu, (-1, 1)) * identity[None], point.shape)
-        if ds is not None:
-            change -= members(self.cone.product, self.scale(ds), self.scale_dual(dz))
-        return self.unscale(self.divide(change))
-
-    def spectrum(self, scaled: jax.Array) -> jax.Array:
-        """The eigenvalues of a scaled vector, relative to the scaled point."""
-        return members(
-            lambda frame, v: self.cone.eigenvalues(frame.relative(v)), self.frame, scaled
-        )
-
-    def shrinkage(self, ds: jax.Array, dz: jax.Array) -> jax.Array:
-        """The largest fraction of the way to the boundary that either step goes."""
-        lowest = jnp.minimum(self.spectrum(self.scale(ds)), self.spectrum(self.scale_dual(dz)))
-        return largest(jnp.minimum(lowest, 0))
-
-    def blocks(self) -> jax.Array:
-        point = self.point
-        basis = jnp.eye(point.shape[1], dtype=point.dtype)
-        column = lambda e: self.apply(jnp.broadcast_to(e, point.shape))
-        return jax.vmap(column, out_axes=1)(basis)
-
-    def root(self, columns: jax.Array) -> jax.Array:
-        """(W G)ᵀ, given Gᵀ with shape (variables, members, size)."""
-        return jax.vmap(self.scale)(columns).reshape(len(columns), -1)
+    @abc.abstractmethod
+    def inverse(self) -> Any:
+        """Something with the same `shape`, whose `solve(v)` is H⁻¹v."""
 
     def congruence(self, columns: jax.Array) -> jax.Array:
-        return gram(self.root(columns))
-
-
-@pytree
-class Hessian:
-    """H as a matrix for each member: μ times the barrier's Hessian."""
-
-    matrix: jax.Array
-
-    def apply(self, v: jax.Array) -> jax.Array:
-        return members(jnp.matmul, self.matrix, v)
-
-    def blocks(self) -> jax.Array:
-        return self.matrix
-
-    def congruence(self, columns: jax.Array) -> jax.Array:
+        """The upper triangle of GᵀHG, given Gᵀ with shape (variables, members, size)."""
         flat = lambda array: array.reshape(len(columns), -1)
         return gram(flat(jax.vmap(self.apply)(columns)), flat(columns))
 
+    def structured(self, G: Operator) -> Structured | None:
+        """H as one matrix, in the form that suits G, or None if it has too many entries."""
+        return None
 
-Scaling = NesterovTodd | Hessian
+    def clique(self, G: Operator) -> int:
+        """How many variables, at least, a sparse GᵀHG would join in one dense block."""
+        return 0
 
+    def prefers_dense(self, G: Operator) -> bool:
+        """Whether the dense factorisation is more accurate, and affordable."""
+        return False
 
-@pytree
-class Taylor:
-    """The value, gradient and Hessian of each member's barrier at a slack."""
+    def sparse_gram(self, G: SparseMatrix) -> Structured:
+        matrix = self.structured(G)
+        assert matrix is not None
+        return matrix.pulled_back(G)
 
-    value: jax.Array
-    gradient: jax.Array
-    hessian: jax.Array
+    def dense_gram(self, G: Operator) -> DenseGram:
+        if isinstance(G, SparseMatrix) and self.gram_cost(G) < len(G) * G.shape[1] ** 2:
+            return DenseGram(as_array(self.sparse_gram(G)))
+        return DenseGram(self.congruence(G.transposed().reshape(-1, *self.shape)))
 
-    @classmethod
-    def of(cls, block: Block, s: jax.Array) -> "Taylor":
-        def expand(F: Callable, s: jax.Array) -> Taylor:
-            def along(v: jax.Array) -> tuple:
-                first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))
-                return first, column
-
-            first, hessian = jax.vmap(along, out_axes=(None, 0))(
-                vary(jnp.eye(len(s), dtype=s.dtype))
-            )
-            return cls(first[0], first[1], hessian)
-
-        return block.each(expand, s)
-
-    def dilated(self, block: Block, factor: jax.Array) -> "Taylor":
-        """For a cone's barrier, the expansion at `factor` times the slack."""
-        value = self.value - jnp.log(factor) * block.nu  # type: ignore[operator]
-        return Taylor(
-            value, self.gradient / factor[:, None], self.hessian / factor[:, None, None] ** 2
-        )
+    def gram_cost(self, G: Operator) -> float:
+        """What `dense_gram` costs, in multiplications of a dense product."""
+        dense = float(len(G) * G.shape[1] ** 2)
+        if not isinstance(G, SparseMatrix) or dense <= _SMALL_PRODUCT:
+            return dense
+        per_member = G.pattern.row_counts.reshape(self.shape).sum(axis=1)
+        return min(dense, _DENSE_SPEEDUP * float(per_member @ per_member))

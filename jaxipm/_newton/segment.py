@@ -75,7 +75,7 @@ def modelled_share(
     beside it, and the steps would zigzag across.
     """
     gradient, curvature = objective.expand(x)[1], dx @ (P @ dx)
-    sizes = jnp.abs(gradient) + jnp.abs(jnp.diagonal(P) * x)
+    sizes = jnp.abs(gradient) + jnp.abs(P.diagonal() * x)
 
     def halve(state: tuple) -> tuple:
         low, high, _, halvings = state

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import add_scaled, largest, pytree, select
-from jaxipm._newton.kkt import SaddleFactor, factor_saddle
-from jaxipm._newton.scaling import NesterovTodd, Scaling
+from jaxipm._newton.choice import choose
+from jaxipm._newton.factor import Factor, Pieces, Reduced, Regularisation
+from jaxipm._newton.scaling import Scaling
+from jaxipm._problem.operators import Curvature
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.units import Units
 
@@ -22,8 +23,6 @@ T = TypeVar("T")
 # Refinement goes on while each pass shrinks the error by this factor, for at most this many passes.
 _CONTRACTION = 0.8
 _MAX_PASSES = 12
-# How many rounding errors a residual holds.
-_NOISE = 4
 # The share of the digits that a refined solution has right.
 _DIGITS = 0.7
 
@@ -31,18 +30,21 @@ _DIGITS = 0.7
 @pytree
 class NewtonSystem:
     problem: Problem
-    P: jax.Array | None
+    P: Curvature | None
     scalings: tuple[Scaling, ...]
-    factor: SaddleFactor
+    factor: Factor
 
     def solve_once(self, rhs: Point) -> Point:
         """The last two equations hold exactly; the first two as well as the factor allows."""
         problem = self.problem
         parts = zip(self.scalings, rhs.s, rhs.z, strict=True)
-        top = rhs.x - problem.transpose(tuple(s - H.apply(z) for H, s, z in parts))
-        dx, dy = self.factor.solve(top, rhs.y)
+        pulls, absorbed = self.factor.absorb(tuple(s - H.apply(z) for H, s, z in parts))
+        dx, dy, forces = self.factor.respond(rhs.x - problem.transpose(pulls), rhs.y, absorbed)
         ds = tuple(z - block.apply(dx) for block, z in zip(problem.blocks, rhs.z, strict=True))
-        dz = tuple(s - H.apply(d) for H, s, d in zip(self.scalings, rhs.s, ds, strict=True))
+        dz = tuple(
+            pulls[i] + forces[i] if i in forces else rhs.s[i] - H.apply(ds[i])
+            for i, H in enumerate(self.scalings)
+        )
         return Point(dx, dy, ds, dz)
 
     def defect(self, x: jax.Array, y: jax.Array, step: Point) -> Point:
@@ -62,42 +64,57 @@ class NewtonSystem:
         error = weighted_error(units.x / units.cost / allowed, 1 / units.b / allowed)
         return refine(step, lambda step: self.defect(rhs.x, rhs.y, step), self.solve_once, error)
 
+    def reduced(self, units: Units) -> Reduced:
+        return self.factor if isinstance(self.factor, Reduced) else _Refined(self, units)
+
+
+@pytree
+class _Refined(Reduced):
+    """For a factor that is too rough to be used without refinement."""
+
+    system: NewtonSystem
+    units: Units
+
+    @jax.jit
+    def solve(self, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
+        system, units = self.system, self.units
+        zeros = tuple(jnp.zeros_like(block.h) for block in system.problem.blocks)
+        step = system.solve_once(Point(top, bottom, zeros, zeros))
+        # A path method's multipliers grow without bound, so each equation has its own scale.
+        forces = largest((top * units.x, (step.y @ system.problem.A) * units.x))
+        motion = largest((step.x / units.x, bottom / units.b))
+        allowed = [system.problem.eps**_DIGITS * jnp.where(v > 0, v, 1) for v in (forces, motion)]
+        error = weighted_error(units.x / allowed[0], 1 / units.b / allowed[1])
+        step = refine(step, lambda step: system.defect(top, bottom, step), system.solve_once, error)
+        return step.x, step.y
+
+    def descend(self, v: jax.Array) -> jax.Array:
+        return self.solve(v, jnp.zeros_like(self.units.b))[0]
+
+    def inner(self, u: jax.Array, v: jax.Array) -> jax.Array:
+        return u @ self.descend(v)
+
+    def unconstrained_norm(self, v: jax.Array) -> jax.Array:
+        return self.system.factor.unconstrained_norm(v)
+
 
 def factor_newton(
     problem: Problem,
-    P: jax.Array | None,
+    P: Curvature | None,
     scalings: tuple[Scaling, ...],
     units: Units,
     point: Point,
     mu: Any,
     active: Any = True,
+    level: Any = 0,
 ) -> NewtonSystem:
-    """`mu` is the multiple of the barrier that `scalings` stand for; None on a path method."""
-    M = jnp.zeros((problem.size, problem.size), problem.dtype) if P is None else P
-    roots = []
-    for block, scaling in zip(problem.blocks, scalings, strict=True):
-        # Degenerate semidefinite programs lose their last digits when GᵀHG is formed.
-        if isinstance(block.atom, Semidefinite) and isinstance(scaling, NesterovTodd):
-            roots.append(scaling.root(block.operator.transposed().reshape(-1, *block.shape)))
-        else:
-            M = M + block.gram(scaling)
-    root = jnp.concatenate(roots, axis=1) if roots else None
-    eps, x_sizes = problem.eps, jnp.maximum(units.x, jnp.abs(point.x))
-    # What a barrier would contribute if its boundary were as far away as the point is large.
-    floor = (1 if mu is None else mu) / x_sizes**2
-    shifts = (eps**0.5 * floor, (eps * units.b) ** 2)
-    if mu is not None:
-        # Along a null direction, rounding in a residual then moves the point by less than its size.
-        x_extent = jnp.maximum(1, largest(point.x / units.x))
-        y_extent = jnp.maximum(units.cost, largest(point.y * units.b))
-        noise = _NOISE * eps
-        shifts = (
-            shifts[0] + noise * units.cost / x_extent / units.x / units.x,
-            noise * x_extent / y_extent * units.b * units.b,
-        )
-    return NewtonSystem(
-        problem, P, scalings, factor_saddle(M, root, problem.A, floor, shifts, active)
-    )
+    """`mu` is the multiple of the barrier that `scalings` stand for; None on a path method.
+
+    `level` is that of the last step's factor.
+    """
+    pieces = Pieces.of(problem, P, scalings)
+    factor = choose(pieces).factor(pieces, Regularisation.of(units, point, mu, level), active)
+    return NewtonSystem(problem, P, scalings, factor)
 
 
 def refine(

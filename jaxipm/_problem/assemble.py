@@ -12,11 +12,15 @@ from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.closure import Closure
 from jaxipm._jax.trees import Layout, pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
-from jaxipm._problem.operators import Dense, Operator, Selection, concatenate, take
+from jaxipm._problem.operators import Dense, Operator, as_operator, compose, concatenate, take
 from jaxipm._problem.problem import Block, Blocks, Problem
 from jaxipm._problem.terms import Map, Stack, Terms
+from jaxipm._sparse.matrix import SparseMatrix
 
 Affine = tuple[Operator, jax.Array]
+
+# A factor whose columns would be longer than this is taken to be sparse.
+_LONGEST_COLUMN = 1000
 
 
 @pytree
@@ -37,11 +41,10 @@ class Data:
     @property
     def working_bytes(self) -> int:
         """About how much memory a step goes through: each matrix, scaled and factored."""
-        size = self.layout.size
-        captured = sum(
-            np.size(leaf) for leaf in jax.tree.leaves([s.atom for s in self.terms.stacks])
-        )
-        entries = 2 * (self.terms.dense_rows + np.size(self.b) + 2 * size) * size + 2 * captured
+        size, equalities = self.layout.size, np.size(self.b)
+        matrices = (self.objective, self.A, self.equality, self.terms)
+        stored = sum(np.size(leaf) for leaf in jax.tree.leaves(matrices))
+        entries = 2 * stored + 2 * size * min(equalities + 2 * size, _LONGEST_COLUMN)
         return entries * np.dtype(self.dtype).itemsize
 
 
@@ -49,13 +52,15 @@ def assemble(data: Data) -> tuple[Problem, jax.Array]:
     """The problem, and whether the maps that claim to be affine are."""
     size, cast = data.layout.size, lambda value: jnp.asarray(value, data.dtype)
     sources, affine = _sources(data.terms.maps, [_identity(size, data.dtype)])
-    A, b = cast(data.A), cast(data.b)
+    A, b = as_operator(data.A, data.dtype), cast(data.b)
     if data.equality is not None:
         transposed, h, holds = matrix_form(data.equality, size, data.dtype)
-        A, b, affine = jnp.concatenate([A, -transposed.T]), jnp.concatenate([b, -h]), affine & holds
+        A, b = concatenate([A, Dense(-transposed)]), jnp.concatenate([b, -h])
+        affine &= holds
     objective = data.objective
     if isinstance(objective, Polynomial):
-        P = None if objective.P is None else (cast(objective.P) + cast(objective.P).T) / 2
+        P = None if objective.P is None else as_operator(objective.P, data.dtype)
+        P = None if P is None else (P + P.T).map(lambda entry: entry / 2)
         objective = Polynomial(cast(objective.c), P)
     blocks = tuple(_block(stack, sources) for stack in data.terms.stacks)
     return Problem(objective, A, b, blocks), affine
@@ -70,19 +75,14 @@ def multipliers(data: Data, problem: Problem, z: Blocks) -> jax.Array:
         identity = _identity(len(rows.h), data.dtype)
         sources, _ = _sources(data.terms.maps[1:], [identity, identity])
         pairs = zip(data.terms.stacks, z, strict=True)
-        return sum((-_gather(s, sources)[0].transpose(v.ravel()) for s, v in pairs), identity[1])
-    positions = [
-        offset + i
-        for stack in data.terms.stacks
-        for offset, (_, span) in zip(stack.offsets, stack.reads, strict=True)
-        for i in range(len(span))
-    ]
+        return sum((-v.ravel() @ _gather(s, sources)[0] for s, v in pairs), identity[1])
+    positions = np.concatenate([[], *(s.positions.array.ravel() for s in data.terms.stacks)])
     flat = jnp.concatenate([jnp.zeros(0, data.dtype), *(v.ravel() for v in z)])
-    return take(flat, np.argsort(positions).tolist())
+    return take(flat, np.argsort(positions)[np.count_nonzero(positions < 0) :])
 
 
 def _identity(size: int, dtype: Any) -> Affine:
-    return Selection.identity(size, dtype), jnp.zeros(size, dtype)
+    return SparseMatrix.of_diagonal(jnp.full(size, -1, dtype)), jnp.zeros(size, dtype)
 
 
 def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine], jax.Array]:
@@ -90,22 +90,20 @@ def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine]
     affine = jnp.asarray(True)
     for entry in maps:
         parent, span = entry.reads
-        G, h = sources[parent][0].rows(span), take(sources[parent][1], span)
+        index = np.arange(span.start, span.stop)
+        G, h = sources[parent][0].rows(index), take(sources[parent][1], index)
         if isinstance(entry.fn, Shift):
             sources.append(_shifted(entry.fn, G, h))
             continue
         if isinstance(entry.fn, Rows):
-            transposed, offset = (
-                jnp.asarray(entry.fn.G, h.dtype).T,
-                jnp.asarray(entry.fn.h, h.dtype),
-            )
+            outer, offset = as_operator(entry.fn.G, h.dtype), jnp.asarray(entry.fn.h, h.dtype)
         else:
             transposed, offset, holds = matrix_form(entry.fn, len(h), h.dtype)
-            affine &= holds
+            outer, affine = Dense(transposed), affine & holds
         if parent == 0 and len(span) == len(sources[0][1]):
-            sources.append((Dense(transposed), offset))
+            sources.append((outer, offset))
         else:
-            sources.append((G.then(-transposed), offset - h @ transposed))
+            sources.append((compose(outer, G.times(-1)), offset - outer @ h))
     return sources, affine
 
 
@@ -114,25 +112,20 @@ def _shifted(shift: Shift, G: Operator, h: jax.Array) -> Affine:
     if shift.head is None:
         return G, h
     head = jnp.asarray(shift.head, h.dtype)[None]
-    return concatenate([G.rows([0]).times(0), G]), jnp.concatenate([head, h])
+    return G.rows(np.arange(-1, len(h))), jnp.concatenate([head, h])
 
 
 def _gather(stack: Stack, sources: list[Affine]) -> Affine:
     """The rows that a stack reads. Each source is touched once, however many members read it."""
-    used = list(dict.fromkeys(source for source, _ in stack.reads))
-    starts = dict(zip(used, np.cumsum([0, *(len(sources[i][1]) for i in used)]), strict=False))
-    index = [int(starts[source]) + i for source, span in stack.reads for i in span]
-    G = concatenate([sources[i][0] for i in used])
-    return G.rows(index), take(jnp.concatenate([sources[i][1] for i in used]), index)
+    operators, offsets = zip(*(sources[i] for i in stack.sources), strict=True)
+    index = stack.rows.array.ravel()
+    return concatenate(operators).rows(index), take(jnp.concatenate(offsets), index)
 
 
 def _block(stack: Stack, sources: list[Affine]) -> Block:
     G, h = _gather(stack, sources)
     weight = jnp.asarray(stack.weight)
     if isinstance(stack.atom, Orthant):
-        lengths = [len(span) for _, span in stack.reads]
-        weight = weight[np.repeat(np.arange(len(lengths)), lengths)] if lengths[1:] else weight
-        weight = jnp.broadcast_to(weight, h.shape)
         # A bound whose square overflows is as good as infinite.
         infinite = jnp.abs(h) > float(jnp.finfo(h.dtype).max) ** 0.5
         live = ~infinite | (h < 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import largest, pytree
 from jaxipm._problem.objective import Smooth
-from jaxipm._problem.operators import Selection
+from jaxipm._problem.operators import Curvature, Dense, Operator
 from jaxipm._problem.problem import Block, Problem
 from jaxipm._problem.units import Norms, Units
 
@@ -24,43 +24,43 @@ _NEAREST = 1e-2
 
 @pytree
 class _Magnitudes:
-    """A transposed matrix without its signs, and 1 for each of its entries that counts."""
+    """A matrix without its signs, and 1 for each of its entries that counts."""
 
-    entries: jax.Array
-    pattern: jax.Array
+    entries: Operator
+    pattern: Operator
     counts: jax.Array  # in each row
 
     @classmethod
-    def of(cls, entries: jax.Array) -> "_Magnitudes":
+    def of(cls, entries: Operator) -> "_Magnitudes":
         # Balancing would blow up a zero that rounding has spoilt into a column like any other.
-        ones = jnp.ones(len(entries), entries.dtype)
-        floor = _NOISE * jnp.finfo(entries.dtype).eps * (ones @ entries)
-        pattern = (entries > floor[None]).astype(entries.dtype)
-        return cls(entries, pattern, ones @ pattern)
+        floor = _NOISE * jnp.finfo(entries.dtype).eps * _row_sums(entries)
+        pattern = entries.map(lambda v, floor: (v > floor).astype(v.dtype), floor)
+        return cls(entries, pattern, _row_sums(pattern))
 
     def row_sizes(self, columns: jax.Array) -> jax.Array:
         """About the 2-norm of each scaled row, without squaring anything."""
-        return (columns @ self.entries) / jnp.sqrt(jnp.maximum(self.counts, 1))
+        return (self.entries @ columns) / jnp.sqrt(jnp.maximum(self.counts, 1))
 
 
 def find_units(
     problem: Problem,
     x: jax.Array,
     gradient: jax.Array,
-    hessian: jax.Array | None,
+    hessian: Curvature | None,
     widths: tuple[jax.Array | None, ...],
 ) -> Units:
     """`gradient` and `hessian` are the objective's at x.
 
     A cone has no size, but another set has: `widths` holds its extent along each of its axes.
     """
-    curvature = jnp.zeros_like(x) if hessian is None else jnp.abs(jnp.diagonal(hessian))
-    members = [_magnitudes(b, width) for b, width in zip(problem.blocks, widths, strict=True)]
+    curvature = jnp.zeros_like(x) if hessian is None else jnp.abs(hessian.diagonal())
+    A, G = problem.A.map(jnp.abs), [block.operator.map(jnp.abs) for block in problem.blocks]
+    members = [_magnitudes(*part) for part in zip(problem.blocks, G, widths, strict=True)]
     costs = jnp.stack([jnp.abs(gradient), jnp.sqrt(curvature)], axis=1)
     if isinstance(problem.objective, Smooth):
         costs = costs[:, :0]  # slopes at one point can differ by any factor, and show no scale
-    equalities = _Magnitudes.of(jnp.abs(problem.A.T))
-    columns = _balance([equalities, _Magnitudes.of(costs), *filter(None, members)])
+    equalities = _Magnitudes.of(A)
+    columns = _balance([equalities, _Magnitudes.of(Dense(costs)), *filter(None, members)])
 
     b = equalities.row_sizes(columns)
     s = [
@@ -81,29 +81,31 @@ def find_units(
             member = jnp.where(width > 0, member * width, largest(columns) * length)
         slacks.append(member)
     cost = jnp.maximum(slope * length, bend * length**2)
-    cost, norms = jnp.where(cost > 0, cost, 1), _norms(problem, curvature)
+    cost, norms = jnp.where(cost > 0, cost, 1), _norms(problem, A, G, curvature)
     return Units(columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), cost, norms)
 
 
-def _norms(problem: Problem, curvature: jax.Array) -> Norms:
-    A, rows = jnp.abs(problem.A), []
-    columns = jnp.sum(A, axis=0)
-    for block in problem.blocks:
-        of_rows, of_columns = block.operator.norms()
-        rows.append(jnp.max(of_rows.reshape(block.shape), axis=1, keepdims=True))
-        columns += of_columns
-    P = jnp.sqrt(curvature * largest(curvature))
-    return Norms(jnp.sum(A, axis=1), tuple(rows), columns, P)
+def _row_sums(matrix: Operator) -> jax.Array:
+    return matrix @ jnp.ones(matrix.shape[1], matrix.dtype)
 
 
-def _magnitudes(block: Block, width: jax.Array | None) -> _Magnitudes | None:
+def _norms(problem: Problem, A: Operator, G: list[Operator], curvature: jax.Array) -> Norms:
+    """A and G are without their signs."""
+    rows = tuple(
+        jnp.max(_row_sums(matrix).reshape(block.shape), axis=1, keepdims=True)
+        for block, matrix in zip(problem.blocks, G, strict=True)
+    )
+    columns = sum((jnp.ones(len(M), M.dtype) @ M for M in (A, *G)), jnp.zeros_like(curvature))
+    return Norms(_row_sums(A), rows, columns, jnp.sqrt(curvature * largest(curvature)))
+
+
+def _magnitudes(block: Block, entries: Operator, width: jax.Array | None) -> _Magnitudes | None:
     """How strongly each variable moves each member, or None for mere bounds."""
-    if block.linear and isinstance(block.operator, Selection):
+    if block.linear and entries.picks:
         return None
-    entries = jnp.abs(block.operator.transposed()).reshape(-1, *block.shape)
     if width is not None:
-        entries = entries * jnp.where(width > 0, 1 / width, 0)[None]
-    return _Magnitudes.of(jnp.max(entries, axis=2))
+        entries = entries.times(jnp.where(width > 0, 1 / width, 0).reshape(-1))
+    return _Magnitudes.of(entries.largest_of_groups(block.shape[1]))
 
 
 def _balance(parts: list[_Magnitudes]) -> jax.Array:
@@ -112,12 +114,12 @@ def _balance(parts: list[_Magnitudes]) -> jax.Array:
     Unlike the fixed points of Ruiz's method, this one is unique, so rescaling the rows or columns
     of a problem does not change it. A row with one entry says nothing, and is left out.
     """
-    column_counts = sum(m.pattern @ (m.counts > 1).astype(m.counts.dtype) for m in parts)
+    column_counts = sum((m.counts > 1).astype(m.counts.dtype) @ m.pattern for m in parts)
 
     def one_pass(state: tuple) -> tuple:
         columns, _, passes = state
         sums = sum(
-            m.entries @ jnp.where(m.counts > 1, m.counts / (columns @ m.entries), 0) for m in parts
+            jnp.where(m.counts > 1, m.counts / (m.entries @ columns), 0) @ m.entries for m in parts
         )
         updated = jnp.where(column_counts > 0, column_counts / sums, 1)
         return updated, jnp.max(jnp.maximum(updated / columns, columns / updated)), passes + 1

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree
+from jaxipm._problem.operators import Curvature, Dense, Operator
 
 
 @pytree
@@ -15,7 +16,7 @@ class Quadratic:
     """The objective ½xᵀPx + qᵀx.
 
     Attributes:
-        P: A symmetric positive semidefinite matrix over the flattened variable.
+        P: A symmetric positive semidefinite matrix over the flattened variable, dense or sparse.
         q: Shaped like the variable, or flat.
     """
 
@@ -28,7 +29,7 @@ class Polynomial:
     """A linear objective, or with `P` a quadratic one."""
 
     c: jax.Array
-    P: jax.Array | None = None
+    P: Operator | None = None
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.expand(x)[0]
@@ -40,7 +41,7 @@ class Polynomial:
         curved = self.P @ x
         return (self.c + curved / 2) @ x, self.c + curved
 
-    def hessian(self, x: jax.Array) -> jax.Array | None:
+    def hessian(self, x: jax.Array) -> Curvature | None:
         return self.P
 
     def only_if(self, wanted: jax.Array) -> "Polynomial":
@@ -62,8 +63,8 @@ class Smooth:
     def expand(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.value_and_grad(self)(vary(x))
 
-    def hessian(self, x: jax.Array) -> jax.Array:
-        return jax.hessian(self)(vary(x))
+    def hessian(self, x: jax.Array) -> Curvature:
+        return Dense(jax.hessian(self)(vary(x)))
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
         return Smooth(self.fn, wanted)

@@ -1,92 +1,30 @@
-"""The matrices G in the slacks s = h - G x: dense, or picking entries of x at O(n) cost."""
+"""The matrices of a problem: P, A, and G in each slack s = h - G x.
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any, Protocol
+`Dense` and `SparseMatrix` have the same methods, so their users need not tell them apart.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import pytree
+from jaxipm._sparse.matrix import SparseMatrix, stack_rows
+from jaxipm._sparse.pattern import Pattern
+from jaxipm._sparse.product import pick
+from jaxipm._sparse.structured import Structured
 
 
-class Metric(Protocol):
-    """A block-diagonal positive semidefinite matrix H, with one block for each stacked member."""
-
-    def blocks(self) -> jax.Array:
-        """The blocks, of shape (members, size, size)."""
-
-    def congruence(self, columns: jax.Array) -> jax.Array:
-        """Gᵀ H G, given Gᵀ with shape (variables, members, size)."""
-
-
-def take(array: jax.Array, index: Sequence[int]) -> jax.Array:
-    """Entries along the last axis, by a plain slice where that will do."""
-    if _is_run(index):
+def take(array: jax.Array, index: np.ndarray) -> jax.Array:
+    """Entries along the last axis, where -1 gives zero."""
+    if index.min(initial=0) < 0:
+        index = np.where(index < 0, array.shape[-1], index)
+        array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])
+    if len(index) and np.all(np.diff(index) == 1):
         return array[..., index[0] : index[-1] + 1]
-    return array[..., np.asarray(index, np.int32)]
-
-
-def _is_run(index: Sequence[int]) -> bool:
-    return len(index) > 0 and tuple(index) == tuple(range(index[0], index[-1] + 1))
-
-
-@pytree
-class Selection:
-    """Row i is `factors[i]` times entry `index[i]` of x."""
-
-    factors: jax.Array
-    index: tuple[int, ...] = static()
-    columns: int = static()
-
-    @classmethod
-    def identity(cls, size: int, dtype: Any) -> "Selection":
-        return cls(jnp.full(size, -1, dtype), tuple(range(size)), size)
-
-    def apply(self, x: jax.Array) -> jax.Array:
-        return self.factors * take(x, self.index)
-
-    def transpose(self, z: jax.Array) -> jax.Array:
-        if _is_run(self.index):
-            return jnp.pad(self.factors * z, (self.index[0], self.columns - self.index[-1] - 1))
-        return jnp.zeros(self.columns, z.dtype).at[np.array(self.index)].add(self.factors * z)
-
-    def gram(self, metric: Metric, shape: tuple[int, int]) -> jax.Array:
-        factors = self.factors.reshape(shape)
-        blocks = factors[:, :, None] * metric.blocks() * factors[:, None, :]
-        if shape[1] == 1:
-            diagonal = Selection(jnp.ones_like(self.factors), self.index, self.columns)
-            return jnp.diag(diagonal.transpose(blocks.reshape(-1)))
-        if shape[0] == 1 and _is_run(self.index):
-            return jnp.pad(blocks[0], (self.index[0], self.columns - self.index[-1] - 1))
-        index = np.reshape(self.index, shape)
-        empty = jnp.zeros((self.columns, self.columns), blocks.dtype)
-        return empty.at[index[:, :, None], index[:, None, :]].add(blocks)
-
-    def norms(self) -> tuple[jax.Array, jax.Array]:
-        """The 1-norms of the rows and of the columns."""
-        return jnp.abs(self.factors), self.transpose(jnp.sign(self.factors))
-
-    def rows(self, index: Sequence[int]) -> "Selection":
-        picked = tuple(self.index[i] for i in index)
-        return Selection(take(self.factors, index), picked, self.columns)
-
-    def times(self, factors: Any) -> "Selection":
-        return dataclasses.replace(self, factors=self.factors * factors)
-
-    def transposed(self) -> jax.Array:
-        return jnp.where(
-            np.arange(self.columns)[:, None] == np.array([self.index]), self.factors[None], 0
-        )
-
-    def widened(self) -> "Selection":
-        """With one more variable, which no row reads."""
-        return dataclasses.replace(self, columns=self.columns + 1)
-
-    def then(self, transposed: jax.Array) -> "Dense":
-        """M G, given Mᵀ."""
-        return Dense(jax.vmap(self.transpose, in_axes=1, out_axes=1)(transposed))
+    return pick(array, index) if array.ndim == 1 else jax.vmap(pick, (0, None))(array, index)
 
 
 @pytree
@@ -99,51 +37,105 @@ class Dense:
     matrix: jax.Array
     factors: jax.Array | None = None
 
+    # Makes NumPy leave `vector @ matrix` to `__rmatmul__`.
+    __array_ufunc__ = None
+    picks = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[1], self.matrix.shape[0]
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
+    @property
+    def entries(self) -> int:
+        return self.matrix.size
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
     def _scaled(self, v: jax.Array) -> jax.Array:
         return v if self.factors is None else self.factors * v
 
-    def apply(self, x: jax.Array) -> jax.Array:
+    def __matmul__(self, x: jax.Array) -> jax.Array:
         return self._scaled(x @ self.matrix)
 
-    def transpose(self, z: jax.Array) -> jax.Array:
+    def __rmatmul__(self, z: jax.Array) -> jax.Array:
         return self.matrix @ self._scaled(z)
 
-    def gram(self, metric: Metric, shape: tuple[int, int]) -> jax.Array:
-        return metric.congruence(self.transposed().reshape(len(self.matrix), *shape))
+    def __add__(self, other: "Operator") -> "Dense":
+        return Dense(self.transposed() + other.transposed())
 
-    def norms(self) -> tuple[jax.Array, jax.Array]:
-        entries = jnp.abs(self.transposed())
-        ones = lambda size: jnp.ones(size, entries.dtype)
-        return ones(len(entries)) @ entries, entries @ ones(entries.shape[1])
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.transposed().T)
 
-    def rows(self, index: Sequence[int]) -> "Dense":
-        return jax.tree.map(lambda array: take(array, index), self)
+    def diagonal(self) -> jax.Array:
+        return self._scaled(diagonal_of(self.matrix))
+
+    def map(self, fn: Callable, *by_row: jax.Array) -> "Dense":
+        """`fn` of each entry, and of its row's entry in each vector."""
+        return Dense(fn(self.transposed(), *(vector[None] for vector in by_row)))
 
     def times(self, factors: Any) -> "Dense":
-        ones = jnp.ones(self.matrix.shape[1], self.matrix.dtype)
-        return Dense(self.matrix, self._scaled(ones * factors))
+        """Each row times its factor, or all of them times one."""
+        return Dense(self.matrix, self._scaled(jnp.ones(len(self), self.dtype) * factors))
+
+    def rows(self, index: np.ndarray) -> "Dense":
+        """The rows in this order; -1 stands for a row of zeros."""
+        return jax.tree.map(lambda array: take(array, index), self)
+
+    def largest_of_groups(self, size: int) -> "Dense":
+        """One row for every `size` rows, with the largest of their entries."""
+        return Dense(jnp.max(self.transposed().reshape(len(self.matrix), -1, size), axis=2))
+
+    def widened(self, columns: int) -> "Dense":
+        """With this many columns in all; the new ones are zero."""
+        return Dense(jnp.pad(self.matrix, ((0, columns - self.shape[1]), (0, 0))), self.factors)
+
+    def sparse(self) -> SparseMatrix:
+        return SparseMatrix(Pattern.full(self.shape), self.transposed().T.reshape(-1))
 
     def transposed(self) -> jax.Array:
+        """Gᵀ as an array."""
         return self.matrix if self.factors is None else self.matrix * self.factors[None]
 
-    def widened(self) -> "Dense":
-        return Dense(jnp.pad(self.matrix, ((0, 1), (0, 0))), self.factors)
 
-    def then(self, transposed: jax.Array) -> "Dense":
-        return Dense(self.transposed() @ transposed)
+Operator = Dense | SparseMatrix
+# The Hessian of an objective.
+Curvature = Operator | Structured
 
 
-Operator = Selection | Dense
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """A strided slice, which compiles to less than the gather in `jnp.diagonal`."""
+    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def as_operator(matrix: Any, dtype: Any) -> Operator:
+    """From an array, or a sparse matrix of any dtype."""
+    if isinstance(matrix, SparseMatrix):
+        return SparseMatrix(matrix.pattern, jnp.asarray(matrix.values, dtype))
+    return Dense(jnp.asarray(matrix, dtype).T)
 
 
 def concatenate(operators: Sequence[Operator]) -> Operator:
-    """The rows of all the operators in turn."""
-    selections = [op for op in operators if isinstance(op, Selection)]
-    if len(operators) == 1:
+    """The rows of all the operators in turn: dense if most of the entries are."""
+    if len(operators := [op for op in operators if len(op)] or operators[:1]) == 1:
         return operators[0]
-    if len(selections) < len(operators):
+    dense = sum(len(op) for op in operators if isinstance(op, Dense))
+    if 2 * dense >= sum(map(len, operators)):
         return Dense(jnp.concatenate([op.transposed() for op in operators], axis=1))
-    index = tuple(i for op in selections for i in op.index)
-    return Selection(
-        jnp.concatenate([op.factors for op in selections]), index, selections[0].columns
-    )
+    return stack_rows([op.sparse() for op in operators])
+
+
+def compose(outer: Operator, inner: Operator) -> Operator:
+    """The product outer·inner."""
+    if isinstance(outer, SparseMatrix) and isinstance(inner, SparseMatrix):
+        return outer @ inner
+    if isinstance(inner, Dense):
+        return Dense(jax.vmap(lambda column: outer @ column)(inner.transposed()))
+    if 2 * np.count_nonzero(inner.pattern.column_counts) < inner.shape[1]:
+        return outer.sparse() @ inner  # most of the columns stay empty
+    return Dense(jax.vmap(lambda row: row @ inner, 1, 1)(outer.transposed()))

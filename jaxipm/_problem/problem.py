@@ -11,7 +11,7 @@ from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
-from jaxipm._problem.operators import Metric, Operator
+from jaxipm._problem.operators import Operator
 
 Blocks = tuple[jax.Array, ...]
 
@@ -70,13 +70,10 @@ class Block:
         return self.h.shape[0], self.h.shape[1]
 
     def apply(self, x: jax.Array) -> jax.Array:
-        return self.operator.apply(x).reshape(self.shape)
+        return (self.operator @ x).reshape(self.shape)
 
     def transpose(self, z: jax.Array) -> jax.Array:
-        return self.operator.transpose(z.reshape(-1))
-
-    def gram(self, metric: Metric) -> jax.Array:
-        return self.operator.gram(metric, self.shape)
+        return z.reshape(-1) @ self.operator
 
     def slack(self, x: jax.Array) -> jax.Array:
         return self.h - self.apply(x)
@@ -96,7 +93,7 @@ class Block:
 @pytree
 class Problem:
     objective: Objective
-    A: jax.Array
+    A: Operator
     b: jax.Array
     blocks: tuple[Block, ...]
 

@@ -5,9 +5,11 @@ This runs in Python on every call, so it only sorts and stacks. The arithmetic i
 """
 
 import collections
+import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.expression import (
@@ -23,14 +25,20 @@ from jaxipm._barriers.expression import (
     not_scalar,
 )
 from jaxipm._barriers.idioms import with_fast_logdets
-from jaxipm._barriers.symmetric import Orthant, SymmetricCone
+from jaxipm._barriers.symmetric import Orthant, SecondOrder, SymmetricCone
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, as_array, pytree, ravel, stack, static
 from jaxipm._problem.problem import TracedFormula
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.pattern import Index, spans
 
 # Which entries of which source a map or a term reads. Source 0 is the variable, and source i + 1
 # is the result of map i.
 Span = tuple[int, range]
+
+# Each stack is compiled apart, so second-order cones share one, padded with zeros, while that
+# leaves it under this multiple of their entries, plus this many.
+_PADDED_GROWTH, _FREE_PADDING = 3, 64
 
 
 @pytree
@@ -41,22 +49,23 @@ class Map:
 
 @pytree
 class Stack:
-    """Terms of one kind and size, with a leading axis on their data."""
+    """Terms of one kind, with a leading axis on their data. Each row of an orthant is a member."""
 
     atom: TracedFormula | SymmetricCone
     weight: Any
     nu: Any
     interior: Any
-    reads: tuple[Span, ...] = static()
-    # Where each term's multipliers start in the solution's z.
-    offsets: tuple[int, ...] = static()
+    # The sources that it reads, and the rows of their concatenation that each member takes.
+    sources: tuple[int, ...] = static()
+    rows: Index = static()
+    # Where each row's multiplier lies in the solution's z. Padding has -1 here and in `rows`.
+    positions: Index = static()
 
 
 @pytree
 class Terms:
     maps: tuple[Map, ...]
     stacks: tuple[Stack, ...]
-    dense_rows: int = static()
 
     @property
     def needs_start(self) -> bool:
@@ -64,24 +73,76 @@ class Terms:
         return any(isinstance(s.atom, TracedFormula) and s.interior is None for s in self.stacks)
 
 
+@dataclasses.dataclass
+class _Copies:
+    """One term, applied to several spans of one source."""
+
+    data: tuple
+    source: int
+    starts: np.ndarray
+    size: int
+    offsets: np.ndarray  # in the solution's z
+
+
 def flatten_terms(node: Node, layout: Layout, dtype: Any) -> Terms:
-    walk = _Walk(dtype)
+    walk = _Walk(layout.size, dtype)
     walk.visit(node, (0, range(layout.size)), layout, 1.0)
-    stacks = []
-    for members in walk.groups.values():
-        data, reads, offsets = zip(*members, strict=True)
-        atom, weight, nu, interior = stack(data)
-        stacks.append(Stack(atom, weight, nu, interior, reads, offsets))
-    dense = (len(span) for s in stacks for source, span in s.reads if walk.is_dense[source])
-    return Terms(tuple(walk.maps), tuple(stacks), sum(dense))
+    groups = (part for group in walk.groups.values() for part in _by_size(group))
+    return Terms(tuple(walk.maps), tuple(_stack(group, walk.lengths) for group in groups))
+
+
+def _by_size(group: list[_Copies]) -> list[list[_Copies]]:
+    """Splits second-order cones into as few stacks as padding allows."""
+    if not isinstance(group[0].data[0], SecondOrder):
+        return [group]
+    parts: list[list[_Copies]] = [[]]
+    count = entries = 0
+    for copies in sorted(group, key=lambda copies: copies.size):
+        new = len(copies.starts)
+        count, entries = count + new, entries + new * copies.size
+        if count * copies.size > _PADDED_GROWTH * entries + _FREE_PADDING:
+            parts.append([])
+            count, entries = new, new * copies.size
+        parts[-1].append(copies)
+    return parts
+
+
+def _stack(group: list[_Copies], lengths: list[int]) -> Stack:
+    sources = tuple(dict.fromkeys(copies.source for copies in group))
+    bases = dict(zip(sources, np.cumsum([0, *(lengths[i] for i in sources)]), strict=False))
+    counts = np.array([len(copies.starts) for copies in group])
+    sizes = np.repeat([copies.size for copies in group], counts)
+    starts = np.concatenate([bases[copies.source] + copies.starts for copies in group])
+    offsets = np.concatenate([copies.offsets for copies in group])
+    if isinstance(group[0].data[0], Orthant):
+        rows, positions = spans(starts, sizes)[:, None], spans(offsets, sizes)[:, None]
+        counts = counts * [copies.size for copies in group]
+    else:
+        within = np.arange(sizes.max())
+        rows, positions = (
+            np.where(within < sizes[:, None], first[:, None] + within, -1)
+            for first in (starts, offsets)
+        )
+    data = stack([copies.data for copies in group])
+    if counts.max() > 1:
+        data = jax.tree.map(lambda leaf: _repeated(leaf, counts), data)
+    atom, weight, nu, interior = data
+    return Stack(atom, weight, nu, interior, sources, Index(rows), Index(positions))
+
+
+def _repeated(array: Any, counts: np.ndarray) -> Any:
+    if len(counts) == 1:
+        return array.repeat(counts[0], axis=0)
+    return array[np.repeat(np.arange(len(counts)), counts)]
 
 
 class _Walk:
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, size: int, dtype: Any) -> None:
         self.dtype = dtype
         self.maps: list[Map] = []
-        self.is_dense = [False]
-        self.groups: dict[Any, list] = collections.defaultdict(list)
+        # Of each source.
+        self.lengths, self.is_dense = [size], [False]
+        self.groups: dict[Any, list[_Copies]] = collections.defaultdict(list)
         self.offset = 0
 
     def visit(self, node: Node, reads: Span, layout: Layout, weight: Any) -> None:
@@ -93,18 +154,31 @@ class _Walk:
                 for part in node.parts:
                     self.visit(part, reads, layout, weight)
             case Product():
-                for factor, own in zip(node.factors, node.ranges(len(span)), strict=True):
-                    piece = (source, span[own.start : own.stop])
-                    self.visit(factor, piece, Layout.vector(len(own)), weight)
+                self.visit_product(node, reads, weight)
             case Preimage():
                 fn, output = self.trace_map(node.map, layout)
+                sparse = isinstance(fn, Shift) or isinstance(getattr(fn, "G", None), SparseMatrix)
                 self.maps.append(Map(fn, reads))
-                self.is_dense.append(self.is_dense[source] or not isinstance(fn, Shift))
+                self.lengths.append(output.size)
+                self.is_dense.append(self.is_dense[source] or not sparse)
                 self.visit(node.inner, (len(self.maps), range(output.size)), output, weight)
             case Term():
-                node.check(layout)
-                if span:
-                    self.add_term(node, reads, layout, weight)
+                self.add_term(node, reads, np.zeros(1, int), layout, weight)
+                self.offset += len(span)
+
+    def visit_product(self, node: Product, reads: Span, weight: Any) -> None:
+        (source, span), order = reads, node.order.array
+        starts, lengths = node.spans(len(span))
+        terms = [factor for factor in node.factors if isinstance(factor, Term)]
+        if len(terms) == len(node.factors):
+            positions = np.split(np.argsort(order, stable=True), np.bincount(order).cumsum())
+            for term, at in zip(terms, positions, strict=False):
+                self.add_term(term, reads, starts[at], Layout.vector(int(lengths[at[0]])), weight)
+            self.offset += len(span)
+            return
+        for kind, start, length in zip(order, starts, lengths, strict=True):
+            piece = (source, span[start : start + length])
+            self.visit(node.factors[kind], piece, Layout.vector(int(length)), weight)
 
     def trace_map(self, fn: Any, layout: Layout) -> tuple[Rows | Shift | Closure, Layout]:
         if isinstance(fn, Rows | Shift):
@@ -114,9 +188,15 @@ class _Walk:
         closure = trace_affine(fn, layout, self.dtype, "affine_fn")
         return closure, closure.code.output
 
-    def add_term(self, term: Term, reads: Span, layout: Layout, weight: Any) -> None:
+    def add_term(
+        self, term: Term, reads: Span, starts: np.ndarray, layout: Layout, weight: Any
+    ) -> None:
+        """A copy of `term` at each of these starts within the span."""
+        term.check(layout)
+        if not layout.size:
+            return
+        (source, span), interior = reads, None
         atom: Any = term.atom
-        interior = None
         if isinstance(atom, Formula):
             if term.interior is not None:
                 interior = self.floating(ravel(term.interior))
@@ -125,10 +205,10 @@ class _Walk:
         nu = None if term.nu is None else self.floating(term.nu)
         data = (atom, self.floating(weight), nu, interior)
         leaves, structure = jax.tree.flatten(data)
-        size = None if isinstance(atom, Orthant) else layout.size
-        kind = (structure, tuple((v.shape, v.dtype) for v in leaves), size, self.is_dense[reads[0]])
-        self.groups[kind].append((data, reads, self.offset))
-        self.offset += layout.size
+        size = None if isinstance(atom, Orthant | SecondOrder) else layout.size
+        kind = (structure, tuple((v.shape, v.dtype) for v in leaves), size, self.is_dense[source])
+        copies = _Copies(data, source, span.start + starts, layout.size, self.offset + starts)
+        self.groups[kind].append(copies)
 
     def trace_formula(self, formula: Formula, layout: Layout) -> TracedFormula:
         fn = trace(formula.fn, layout, self.dtype, "barrier", with_fast_logdets)

@@ -63,6 +63,12 @@ class SparseMatrix:
         """Whether no row has more than one entry."""
         return self.pattern.row_counts.max(initial=0) <= 1
 
+    @property
+    def window(self) -> int | None:
+        """If row i reads only the variable `first + i`, that `first`."""
+        bands = _bands(self.pattern)
+        return bands[0][3] if bands and bands[0][1] == self.entries == len(self) else None
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -87,7 +93,7 @@ class SparseMatrix:
             parts.append(jax.lax.pad(part, part.dtype.type(0), [(into, size - into - length, 0)]))
         return functools.reduce(jnp.add, parts) if parts else jnp.zeros(size, x.dtype)
 
-    def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
+    def __add__(self, other: Any) -> "SparseMatrix":
         if other.pattern == self.pattern:
             return SparseMatrix(self.pattern, self.values + other.values)
         if not (self.entries and other.entries):
@@ -155,9 +161,8 @@ class SparseMatrix:
     def transposed(self) -> jax.Array:
         """Mᵀ as an array."""
         rows, columns = self.shape
-        if self.entries == rows and (bands := _bands(self.pattern)) and len(bands) == 1:
-            there = jnp.eye(columns, rows, -bands[0][3], bool)
-            return jnp.where(there, self.values[None], 0)
+        if (first := self.window) is not None:
+            return jnp.where(jnp.eye(columns, rows, -first, bool), self.values[None], 0)
         if rows * columns > np.iinfo(np.int32).max:
             at = (self.pattern.columns, self.pattern.rows)
             return jnp.zeros_like(self.values, shape=(columns, rows)).at[at].set(self.values)

@@ -1,15 +1,12 @@
 """Symmetric matrices that are sparse apart from outer products, which may be long."""
 
-import functools
-import operator
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree
-from jaxipm._sparse.matrix import SparseMatrix, stack_rows
+from jaxipm._jax.trees import pytree, static
+from jaxipm._sparse.matrix import SparseMatrix
 
 
 @pytree
@@ -19,20 +16,17 @@ class Structured:
     base: SparseMatrix
     plus: SparseMatrix | None = None
     minus: SparseMatrix | None = None
+    # If not 0, row k of `minus` is outweighed by the k-th group of this many rows of `plus` alone.
+    cover: int = static(default=0)
 
     # Makes NumPy leave `vector @ matrix` to `__rmatmul__`.
     __array_ufunc__ = None
 
     @classmethod
-    def of_rows(cls, plus: SparseMatrix, minus: SparseMatrix | None = None) -> "Structured":
-        return cls(SparseMatrix.empty((plus.shape[1],) * 2, plus.dtype), plus, minus)
-
-    @classmethod
-    def sum(cls, parts: Sequence["Structured"]) -> "Structured":
-        base = functools.reduce(operator.add, (part.base for part in parts))
-        stacked = lambda rows: stack_rows(rows) if rows else None
-        plus = stacked([part.plus for part in parts if part.plus is not None])
-        return cls(base, plus, stacked([part.minus for part in parts if part.minus is not None]))
+    def of_rows(
+        cls, plus: SparseMatrix, minus: SparseMatrix | None = None, cover: int = 0
+    ) -> "Structured":
+        return cls(SparseMatrix.empty((plus.shape[1],) * 2, plus.dtype), plus, minus, cover)
 
     @property
     def signed_rows(self) -> list[tuple[int, SparseMatrix]]:
@@ -64,9 +58,14 @@ class Structured:
     def times(self, factor: Any) -> "Structured":
         """Times a nonnegative number."""
         scaled = lambda rows: None if rows is None else rows.times(jnp.sqrt(factor))
-        return Structured(self.base.times(factor), scaled(self.plus), scaled(self.minus))
+        return Structured(
+            self.base.times(factor), scaled(self.plus), scaled(self.minus), self.cover
+        )
 
     def pulled_back(self, G: SparseMatrix) -> "Structured":
         """Gᵀ·self·G."""
         through = lambda rows: None if rows is None else rows @ G
-        return Structured(G.T @ (self.base @ G), through(self.plus), through(self.minus))
+        base = SparseMatrix.empty((G.shape[1],) * 2, G.dtype)
+        if self.base.entries:
+            base = G.T @ (self.base @ G)
+        return Structured(base, through(self.plus), through(self.minus), self.cover)

@@ -116,12 +116,6 @@ def test_sparse_input_and_the_working_dtype():
     np.testing.assert_allclose(s.x, [0.7625, 0.475], atol=1e-3)
 
 
-def test_a_problem_too_large_is_refused_before_it_is_made_dense():
-    n = 2_000_000
-    with pytest.raises(ValueError, match=r"2,000,000 variables.* GB"):
-        jaxipm.solve_qp(scipy.sparse.eye(n), np.ones(n), scipy.sparse.eye(n), np.ones(n))
-
-
 def test_neither_bounds_nor_a_psd_term_make_a_large_matrix():
     def sizes(fn, *args):
         def walk(jaxpr):

@@ -18,7 +18,9 @@ from jaxipm._jax.trees import add_scaled, all_finite, pytree, select
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction
 from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
-from jaxipm._newton.scaling import NesterovTodd, Taylor, factor_hessian, pairing
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.nesterov_todd import NesterovTodd
+from jaxipm._newton.scaling import pairing
 from jaxipm._newton.segment import modelled_share, stays_inside
 from jaxipm._problem.objective import Smooth
 
@@ -77,9 +79,7 @@ def curve_step(
     directions = _directions(local, accuracy)
     problem, start = local.system.problem, local.iterate
     factors = [
-        members(factor_hessian, taylor.hessian)
-        if taylor and block.shape[1] >= _LARGE_MEMBER
-        else None
+        taylor.hessian.factor() if taylor and block.shape[1] >= _LARGE_MEMBER else None
         for block, taylor in zip(problem.blocks, start.taylors, strict=True)
     ]
 
@@ -224,7 +224,7 @@ def _up_to_bend(
     # A prediction may miss by half the gap, and a centring step by half the model's curvature.
     prediction = jnp.asarray(_CANDIDATES[:, 0], dx.dtype)[candidate]
     gap = jnp.minimum(moved.complementarity + moved.kappa, start.complementarity + start.kappa)
-    allowed = (prediction * gap + (1 - prediction) * (dx @ P @ dx)) / 2
+    allowed = (prediction * gap + (1 - prediction) * (dx @ (P @ dx))) / 2
     share = modelled_share(objective, start.point.x, dx, P, allowed, active)
     length = share / (1 + direction.theta * (1 - share))
     return jax.tree.map(lambda v: length * v, direction), share < 1

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._methods.embedding.iterate import Direction, Iterate, PerHull
-from jaxipm._newton.scaling import Hessian, NesterovTodd, pairing
+from jaxipm._newton.nesterov_todd import NesterovTodd
+from jaxipm._newton.scaling import pairing
 from jaxipm._newton.system import NewtonSystem, factor_newton, refine, weighted_error
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.residuals import Residuals
@@ -106,7 +107,7 @@ def linearize(
     scalings, shadows = [], []
     for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
         scalings.append(
-            NesterovTodd.of(block, s, z) if taylor is None else Hessian(mu * taylor.hessian)
+            NesterovTodd.of(block, s, z) if taylor is None else taylor.hessian.times(mu)
         )
         shadows.append(z if taylor is None else -mu * taylor.gradient)
     P = problem.objective.hessian(point.x)

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 
 from jaxipm._jax.trees import add_scaled, pytree, total
-from jaxipm._newton.scaling import Taylor, pairing
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.scaling import pairing
 from jaxipm._problem.problem import Blocks, Point
 
 # An array for each block of hulls, and None for each block of cones.

@@ -10,7 +10,7 @@ from jaxipm._jax.batching import members
 from jaxipm._jax.trees import add_scaled, largest
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction, Iterate
-from jaxipm._newton.scaling import NesterovTodd
+from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._problem.problem import Problem
 
 # A step leaves a share of the way to the boundary, to stay in a wide neighbourhood. The

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import pytree
 from jaxipm._methods.embedding.iterate import Iterate
-from jaxipm._newton.linalg import Cholesky
-from jaxipm._newton.scaling import Taylor, factor_hessian
+from jaxipm._newton.linalg import Definite
 from jaxipm._problem.problem import Block, Problem
 
 
@@ -37,10 +36,11 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
         if taylor is None:
             continue
         z, excess = iterate.point.z[i] / mu, iterate.pairings[i] / mu - degrees[i]
+        arguments = (taylor.hessian.factor(), taylor.gradient, z, excess, degrees[i])
         if hulls[i] is None:
-            squares, ok = members(_cone_distance, taylor, z, excess, degrees[i])
+            squares, ok = members(_cone_distance, *arguments)
         else:
-            squares, ok, raised, norms[i] = members(_hull_distance, taylor, z, excess, degrees[i])
+            squares, ok, raised, norms[i] = members(_hull_distance, *arguments)
             hulls[i], degrees[i] = hulls[i] + mu * (raised - degrees[i]), raised
         worst = jnp.maximum(worst, jnp.max(jnp.where(squares >= 0, squares, jnp.inf)))
         convex &= jnp.all(ok)
@@ -48,30 +48,30 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     return Measurement(updated, jnp.sqrt(worst), tuple(norms), convex)
 
 
-def _cone_distance(taylor: Taylor, z: jax.Array, excess: jax.Array, nu: jax.Array) -> tuple:
+def _cone_distance(
+    factor: Definite, gradient: jax.Array, z: jax.Array, excess: jax.Array, nu: jax.Array
+) -> tuple:
     """H s = -g gives the part along s exactly, where the computed Hessian has no digits left."""
-    factor = factor_hessian(taylor.hessian)
-    across = factor.whiten(z + (1 + excess / nu) * taylor.gradient)
-    return across @ across + excess**2 / nu, factor.ok
+    across = z + (1 + excess / nu) * gradient
+    return factor.products(across[:, None])[0, 0] + excess**2 / nu, factor.ok
 
 
-def _hull_distance(taylor: Taylor, z: jax.Array, excess: jax.Array, degree: jax.Array) -> tuple:
+def _hull_distance(
+    factor: Definite, gradient: jax.Array, z: jax.Array, excess: jax.Array, degree: jax.Array
+) -> tuple:
     """The norm in the inverse of [[degree, -gᵀ], [-g, H]], by its Schur complement."""
-    factor = factor_hessian(taylor.hessian)
-    gradient, error = factor.whiten(jnp.stack([taylor.gradient, z + taylor.gradient], axis=1)).T
-    norm = gradient @ gradient
+    (norm, cross), (_, error) = factor.products(jnp.stack([gradient, z + gradient], axis=1))
     degree = jnp.where(2 * norm + 1 > degree, 3 * norm + 1, degree)
-    square = error @ error + (excess + gradient @ error) ** 2 / (degree - norm)
-    return square, factor.ok, degree, norm
+    return error + (excess + cross) ** 2 / (degree - norm), factor.ok, degree, norm
 
 
-def lower_bound(block: Block, old: Cholesky, s: jax.Array, z: jax.Array) -> jax.Array:
+def lower_bound(block: Block, old: Definite, s: jax.Array, z: jax.Array) -> jax.Array:
     """A bound on the squared proximity of each member, for one Hessian product.
 
     Any d gives ‖e‖* ≥ |eᵀd| / ‖d‖; the last Hessian suggests a good one. `z` is divided by μ.
     """
 
-    def bound(F: Callable, old: Cholesky, s: jax.Array, z: jax.Array) -> Any:
+    def bound(F: Callable, old: Definite, s: jax.Array, z: jax.Array) -> Any:
         (value, gradient), linear = jax.linearize(jax.value_and_grad(F), s)
         d = old.solve(error := z + gradient)
         curvature = d @ linear(d)[1]

@@ -11,7 +11,8 @@ from jaxipm._jax.trees import add_scaled, all_finite, inner, largest, select, to
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.proximity import measure
 from jaxipm._methods.origin import Origin
-from jaxipm._newton.scaling import NesterovTodd, Taylor
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.segment import stays_inside
 from jaxipm._newton.system import factor_newton
 from jaxipm._problem.problem import Block, Point, Problem

@@ -112,7 +112,7 @@ def _ray_error(
     if isinstance(objective, Polynomial):
         slope, size = objective.c, largest(objective.c * units.x)
         if objective.P is not None:
-            bend = largest(jnp.diagonal(objective.P) * units.x**2)
+            bend = largest(objective.P.diagonal() * units.x**2)
             drift.append(jnp.where(bend > 0, (residuals.gradient - slope) * units.x / bend, 0))
     fall = -inner(slope, x) / size
     # A slope that is flat to rounding, over a long way, is no descent.

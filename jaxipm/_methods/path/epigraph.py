@@ -1,16 +1,19 @@
 """Makes a convex objective linear: minimise u subject to f(x) ≤ u, with u a last variable."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import largest, pytree
+from jaxipm._newton.linalg import as_structured
 from jaxipm._problem.objective import Objective, Polynomial
-from jaxipm._problem.operators import Selection
+from jaxipm._problem.operators import Dense
 from jaxipm._problem.problem import Block, Point, Problem
 from jaxipm._problem.units import Norms, Units
+from jaxipm._sparse.matrix import SparseMatrix, stack_rows
+from jaxipm._sparse.structured import Structured
 
 
 @pytree
@@ -24,6 +27,20 @@ class Epigraph:
         return -jnp.log(s[-1] - self.objective(s[:-1]))
 
 
+@pytree
+class SparseEpigraph(Epigraph):
+    """The same where the Hessian of f is sparse. The barrier's is that plus one outer product."""
+
+    def hessian(self, s: jax.Array) -> Structured:
+        (value, gradient), size = self.objective.expand(s[:-1]), len(s)
+        curvature: Any = self.objective.hessian(s[:-1])
+        P = as_structured(curvature).times(1 / (s[-1] - value))
+        identity = SparseMatrix.of_diagonal(jnp.ones_like(gradient))
+        P = P.pulled_back(identity.widened(size))
+        row = SparseMatrix.of_blocks(jnp.append(-gradient, 1)[None, None] / (s[-1] - value))
+        return Structured(P.base, row if P.plus is None else stack_rows([P.plus, row]), P.minus)
+
+
 def is_linear(objective: Objective) -> bool:
     return isinstance(objective, Polynomial) and objective.P is None
 
@@ -31,17 +48,23 @@ def is_linear(objective: Objective) -> bool:
 def lift(problem: Problem, units: Units, x: jax.Array) -> tuple[Problem, Units, jax.Array]:
     """The lifted problem, its units, and an interior point of it."""
     size, one = problem.size + 1, jnp.ones(1, problem.dtype)
-    atom = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], Epigraph(problem.objective))
-    identity, h = Selection.identity(size, problem.dtype), jnp.zeros((1, size), problem.dtype)
+    kind = (
+        Epigraph
+        if isinstance(jax.eval_shape(problem.objective.hessian, x), Dense)
+        else SparseEpigraph
+    )
+    atom = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kind(problem.objective))
+    identity = SparseMatrix.of_diagonal(jnp.full(size, -1, problem.dtype))
+    h = jnp.zeros((1, size), problem.dtype)
     epigraph = Block(atom, identity, h, one, one, None, one > 0)  # type: ignore[arg-type]
-    blocks = [dataclasses.replace(b, operator=b.operator.widened()) for b in problem.blocks]
+    blocks = [dataclasses.replace(b, operator=b.operator.widened(size)) for b in problem.blocks]
     c = Polynomial(jnp.append(jnp.zeros_like(x), one))
-    lifted = Problem(c, jnp.pad(problem.A, ((0, 0), (0, 1))), problem.b, (*blocks, epigraph))
+    lifted = Problem(c, problem.A.widened(size), problem.b, (*blocks, epigraph))
     # u starts this far above f. Too much costs a few steps; too little, very many.
     value, gradient = problem.objective.expand(x)
     height = largest((units.cost, value, one))
     if isinstance(problem.objective, Polynomial) and problem.objective.P is not None:
-        bend = jnp.diagonal(problem.objective.P)
+        bend = problem.objective.P.diagonal()
         fall = largest(jnp.where(bend > 0, gradient**2 / bend, 0))
         height = jnp.clip(fall, height, height / problem.eps**0.5)
     x_units = jnp.append(units.x, height)

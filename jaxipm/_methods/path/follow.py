@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._analysis.complexity import estimate
-from jaxipm._jax.trees import all_finite, largest, select
+from jaxipm._jax.batching import members
+from jaxipm._jax.trees import all_finite, any_true, largest, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
 from jaxipm._methods.embedding.primal_dual import NU_MARGIN, find_feasible
 from jaxipm._methods.origin import Origin
@@ -16,7 +17,6 @@ from jaxipm._methods.path.approach import FAR, Approach, approach_step
 from jaxipm._methods.path.epigraph import is_linear, lift, lower
 from jaxipm._methods.path.local import Geometry
 from jaxipm._methods.path.state import Path
-from jaxipm._newton.scaling import factor_hessian
 from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.residuals import residuals_at
@@ -89,7 +89,7 @@ class PathMethod(Method):
     ) -> tuple[Path, Log]:
         c, here, eps = geometry.c, geometry.at(start), geometry.problem.eps
         zero, infinite = jnp.zeros_like(nu), jnp.full_like(nu, jnp.inf)
-        whole = jnp.linalg.norm(here.factor.primal.whiten(c))
+        whole = here.factor.unconstrained_norm(c)
         constant = is_cause(cause, Cause.RUNNING) & (
             geometry.norm(here, c) <= _CONSTANT * eps * whole
         )
@@ -139,7 +139,8 @@ def _complexity(
     problem: Problem, origin: Origin, found: Outcome
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """ν, whether it is sure, and the cause so far."""
-    convex = all_finite([jax.vmap(factor_hessian)(t.hessian) for t in origin.taylors if t])
+    factors = [taylor.hessian.factor() for taylor in origin.taylors if taylor]
+    convex = ~any_true([~members(lambda factor: factor.ok, stack) for stack in factors])
     declared = [block.nu for block in problem.blocks if block.nu is not None]
     if len(declared) == len(problem.blocks):
         nu = sum(map(jnp.sum, declared), jnp.zeros((), problem.dtype))

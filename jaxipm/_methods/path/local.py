@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import pytree, static
-from jaxipm._newton.kkt import SaddleFactor
-from jaxipm._newton.scaling import Hessian, NesterovTodd, Scaling, Taylor
+from jaxipm._newton.factor import Reduced
+from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.nesterov_todd import NesterovTodd
+from jaxipm._newton.scaling import Scaling
 from jaxipm._newton.system import factor_newton
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.units import Units
@@ -24,7 +26,7 @@ class Local:
     # Each term's gradient and Hessian at its slack.
     gradients: Blocks
     hessians: tuple[Scaling, ...]
-    factor: SaddleFactor
+    factor: Reduced
 
 
 @pytree
@@ -50,33 +52,36 @@ class Geometry:
                 hessian = NesterovTodd.of(block, slack, -gradient)
             else:
                 taylor = Taylor.of(block, slack)
-                values, gradient, hessian = taylor.value, taylor.gradient, Hessian(taylor.hessian)
+                values, gradient, hessian = taylor.value, taylor.gradient, taylor.hessian
             value += jnp.sum(values)
             gradients.append(gradient)
             hessians.append(hessian)
         point = Point(x, jnp.zeros_like(problem.b), s, s)
         system = factor_newton(problem, None, tuple(hessians), self.units, point, None, active)
         gradient = -problem.transpose(tuple(gradients))
-        return Local(x, value, gradient, tuple(gradients), tuple(hessians), system.factor)
+        return Local(
+            x, value, gradient, tuple(gradients), tuple(hessians), system.reduced(self.units)
+        )
 
     def split(self, here: Local, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """v less Aᵀy, whitened so that its length is ‖v‖* on the subspace; and that y."""
+        """v less the Aᵀy that is normal to the subspace; and that y."""
         A, y = self.problem.A, jnp.zeros_like(self.problem.b)
         for _ in range(_PROJECTIONS if len(A) else 0):
             y += (change := here.factor.solve(v, jnp.zeros_like(y))[1])
             v -= change @ A
-        return here.factor.primal.whiten(v), y
+        return v, y
 
-    def whiten(self, here: Local, v: jax.Array) -> jax.Array:
-        return self.split(here, v)[0]
+    def inner(self, here: Local, u: jax.Array, v: jax.Array) -> jax.Array:
+        """uᵀH⁻¹v on the subspace."""
+        return here.factor.inner(self.split(here, u)[0], self.split(here, v)[0])
 
     def norm(self, here: Local, v: jax.Array) -> jax.Array:
         """The dual norm ‖v‖*."""
-        return jnp.sqrt(jnp.sum(self.whiten(here, v) ** 2))
+        return jnp.sqrt(jnp.abs(self.inner(here, v, v)))
 
     def newton_step(self, here: Local, v: jax.Array) -> jax.Array:
         """-H⁻¹v on the subspace, and back onto it if rounding has led x astray."""
-        step, A = -here.factor.primal.unwhiten(self.whiten(here, v)), self.problem.A
+        step, A = -here.factor.descend(self.split(here, v)[0]), self.problem.A
         if len(A):
             step += here.factor.solve(jnp.zeros_like(v), self.problem.b - A @ (here.x + step))[0]
         return step

@@ -49,8 +49,9 @@ class ShortStep(PathMethod):
         widest = WIDEST if self.schedule == "optimal" else 1 / 4
         # The larger root η of ‖r + η·t·c‖* = widest, where r = t·c + g.
         tc = path.t * geometry.c
-        r, tc = geometry.whiten(path.here, tc + path.here.gradient), geometry.whiten(path.here, tc)
-        eta = (jnp.sqrt((r @ tc) ** 2 + (tc @ tc) * (widest**2 - r @ r)) - r @ tc) / (tc @ tc)
+        r = tc + path.here.gradient
+        rr, rc, cc = (geometry.inner(path.here, *pair) for pair in ((r, r), (r, tc), (tc, tc)))
+        eta = (jnp.sqrt(rc**2 + cc * (widest**2 - rr)) - rc) / cc
         return path.t * (1 + eta)
 
     @property

@@ -1,12 +1,24 @@
-"""Factors the saddle-point matrix [[M, Aᵀ], [A, 0]], where M may be singular and A deficient."""
+"""The dense factorisation of [[M, Aᵀ], [A, 0]], where M may be singular and A deficient."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import pytree
-from jaxipm._newton.linalg import Cholesky, add_diagonal, diagonal_of, gram
+from jaxipm._matrices.guarded import eigh
+from jaxipm._newton.factor import Factor, Pieces, Reduced, Regularisation
+from jaxipm._newton.linalg import Cholesky, add_diagonal, as_array, gram
+from jaxipm._problem.operators import Operator, diagonal_of
+from jaxipm._problem.units import Units
 
+# How many rounding errors a residual holds.
+_NOISE = 4
+# Equalities count as dependent when A Aᵀ, normalised, has an eigenvalue within this many rounding
+# errors (for each row) of zero.
+_DEPENDENT = 10
 # The diagonal is lifted by one rounding error. If Cholesky fails all the same, the lift grows by
 # this factor, up to this many rounding errors.
 _LIFT_GROWTH = 8.0
@@ -26,7 +38,7 @@ class Schur:
 
 
 @pytree
-class SaddleFactor:
+class DenseFactor(Factor, Reduced):
     """Two Cholesky factors: L of M + AᵀρA, and that of the Schur complement.
 
     Adding AᵀρA changes no solution, and makes M definite along the directions that A fixes.
@@ -34,10 +46,31 @@ class SaddleFactor:
 
     primal: Cholesky
     schur: Schur | None
+    level = np.int32(0)
 
     @property
     def ok(self) -> jax.Array:
         return self.primal.ok if self.schur is None else self.primal.ok & self.schur.factor.ok
+
+    def respond(self, top: Any, bottom: Any, absorbed: Any) -> tuple[Any, Any, dict[int, Any]]:
+        return *self.solve(top, bottom), {}
+
+    def descend(self, v: jax.Array) -> jax.Array:
+        return self.primal.solve(v)
+
+    def inner(self, u: jax.Array, v: jax.Array) -> jax.Array:
+        return jnp.sum(self.primal.whiten(u) * self.primal.whiten(v))
+
+    def unconstrained_norm(self, v: jax.Array) -> jax.Array:
+        return jnp.sqrt(self.inner(v, v))
+
+    def dependencies(self, A: Operator, units: Units) -> jax.Array:
+        rows = A.transposed().T * units.x[None] / units.b[:, None]
+        if len(A) < 2:
+            return jnp.all(rows == 0, axis=1, keepdims=True).astype(A.dtype)
+        squares, vectors = eigh(rows @ rows.T)
+        null = squares <= _DEPENDENT * len(A) * jnp.finfo(A.dtype).eps * squares[-1]
+        return jnp.where(null[None], vectors, 0)
 
     def solve(self, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
         if (schur := self.schur) is None:
@@ -47,14 +80,25 @@ class SaddleFactor:
         return self.primal.unwhiten(half - y @ schur.whitened), schur.stretch * y
 
 
-def factor_saddle(
+def factor_dense(pieces: Pieces, regularisation: Regularisation, active: Any) -> DenseFactor:
+    size, dtype = pieces.A.shape[1], pieces.A.dtype
+    grams = [H.dense_gram(G) for G, H in pieces.terms]
+    M = jnp.zeros((size, size), dtype) if pieces.P is None else as_array(pieces.P)
+    M = sum((part.formed for part in grams if part.formed is not None), M)
+    roots = [part.root for part in grams if part.root is not None]
+    root = jnp.concatenate(roots, axis=1) if roots else None
+    shifts = regularisation.shifts(_NOISE * float(jnp.finfo(dtype).eps))
+    return _factor_saddle(M, root, pieces.A.transposed().T, regularisation.floor, shifts, active)
+
+
+def _factor_saddle(
     M: jax.Array,
     root: jax.Array | None,
     A: jax.Array,
     floor: jax.Array,
     shifts: tuple[jax.Array, jax.Array],
     active: jax.Array,
-) -> SaddleFactor:
+) -> DenseFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
     The matrix is M + root @ root.T. Where that is too ill-conditioned to be formed, QR takes over.
@@ -70,16 +114,16 @@ def factor_saddle(
         weighted = rho[:, None] * A
         M = M + gram(weighted.T, A.T)
 
-    def attempt(M: jax.Array, root: jax.Array | None, lift: jax.Array) -> SaddleFactor:
+    def attempt(M: jax.Array, root: jax.Array | None, lift: jax.Array) -> DenseFactor:
         primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))
         if root is not None:
             primal = primal.updated(root)
         if not len(A):
-            return SaddleFactor(primal, None)
+            return DenseFactor(primal, None)
         complement = gram(whitened := primal.whiten(A.T).T)
         shift = lift * diagonal_of(complement) + shifts[1]
         factor = Cholesky.of(add_diagonal(complement, shift))
-        return SaddleFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
+        return DenseFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
     # The first attempt stays outside the loop, where a batch need not copy its result.
     lift = jnp.asarray(eps, M.dtype)

@@ -1,0 +1,180 @@
+"""The Hessians of barriers that are known by their formulas, for a stack of members."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._jax.batching import members
+from jaxipm._jax.loops import vary
+from jaxipm._jax.memory import largest_intermediate, require_memory
+from jaxipm._jax.trees import pytree, static
+from jaxipm._newton.linalg import Cholesky, Definite, SparseCholesky
+from jaxipm._newton.scaling import DenseGram, Scaling
+from jaxipm._problem.operators import Operator
+from jaxipm._problem.problem import Block
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.saddle import SHORT_ROW
+from jaxipm._sparse.structured import Structured
+
+# Hessians are lifted by this many rounding errors per entry of the slack, so that one which is
+# singular, or indefinite only by rounding, still factors.
+_LIFT = 8
+# Up to this size, a member on long rows enters a sparse system by the rows of its Cholesky factor.
+_SMALL_MEMBER = 16
+# Arrays alive at once in a solve: of the Hessians' size, and of the largest that computes them.
+_HESSIAN_COPIES, _INTERMEDIATE_COPIES = 16, 3
+# A member of up to this size is not traced a second time to learn what it needs.
+_MODEST_MEMBER = 256
+
+
+def _lift(size: int, dtype: Any) -> float:
+    return _LIFT * size**0.5 * float(jnp.finfo(dtype).eps)
+
+
+def _by_member(factor: Any) -> jax.Array:
+    return jnp.reshape(factor, (-1, 1, 1))
+
+
+@pytree
+class _Inverse:
+    factors: Definite
+    shape: tuple[int, int] = static()
+
+    def solve(self, v: jax.Array) -> jax.Array:
+        return members(lambda factor, v: factor.solve(v), self.factors, v)
+
+
+class _Factored(Scaling):
+    @abc.abstractmethod
+    def factor(self) -> Definite:
+        """Stacked, so its methods are called through `members`."""
+
+    def inverse(self) -> _Inverse:
+        return _Inverse(self.factor(), self.shape)
+
+
+@pytree
+class Hessian(_Factored):
+    """A matrix for each member."""
+
+    matrix: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def times(self, factor: Any) -> "Hessian":
+        """Times one number, or one for each member."""
+        return Hessian(_by_member(factor) * self.matrix)
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        return members(jnp.matmul, self.matrix, v)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.matrix, axis1=1, axis2=2)
+
+    def factor(self) -> Cholesky:
+        lift = _lift(self.matrix.shape[1], self.matrix.dtype)
+        return members(lambda matrix: Cholesky.of_semidefinite(matrix, lift), self.matrix)
+
+    def dense_gram(self, G: Operator) -> DenseGram:
+        count, size = self.shape
+        if count > 1 or not isinstance(G, SparseMatrix) or (first := G.window) is None:
+            return super().dense_gram(G)
+        scaled = G.values[:, None] * self.matrix[0] * G.values[None]
+        return DenseGram(jnp.pad(scaled, (first, G.shape[1] - first - size)))
+
+    def structured(self, G: Operator) -> Structured:
+        if self.shape[1] <= _SMALL_MEMBER and G.sparse().pattern.row_counts.max() > SHORT_ROW:
+            return Structured.of_rows(SparseMatrix.of_blocks(self.factor().lower.mT))
+        return Structured(SparseMatrix.of_blocks(self.matrix))
+
+    def clique(self, G: Operator) -> int:
+        count, size = self.shape
+        if size <= _SMALL_MEMBER:
+            return 0
+        if not isinstance(G, SparseMatrix):
+            return G.shape[1]
+        return int(np.count_nonzero(G.pattern.column_counts)) // count
+
+
+@pytree
+class WideHessian(_Factored):
+    """The Hessian of a single member that states its own, as sparse plus low rank."""
+
+    matrix: Structured
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, len(self.matrix)
+
+    def times(self, factor: Any) -> "WideHessian":
+        return WideHessian(self.matrix.times(jnp.reshape(factor, ())))
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        return (self.matrix @ v[0])[None]
+
+    def diagonal(self) -> jax.Array:
+        return self.matrix.diagonal()[None]
+
+    def factor(self) -> SparseCholesky:
+        factor = SparseCholesky.of(self.matrix, _lift(len(self.matrix), self.matrix.dtype))
+        return jax.tree.map(lambda leaf: leaf[None], factor)
+
+    def structured(self, G: Operator) -> Structured:
+        return self.matrix
+
+    def clique(self, G: Operator) -> int:
+        return 0 if isinstance(G, SparseMatrix) else G.shape[1]
+
+    def gram_cost(self, G: Operator) -> float:
+        return 0.0 if G.picks and len(G) > _SMALL_MEMBER else float(len(G) * G.shape[1] ** 2)
+
+
+@pytree
+class Taylor:
+    """The value, gradient and Hessian of each member's barrier at a slack."""
+
+    value: jax.Array
+    gradient: jax.Array
+    hessian: Hessian | WideHessian
+
+    @classmethod
+    def of(cls, block: Block, s: jax.Array) -> "Taylor":
+        if hasattr(block.atom, "hessian"):
+            atom = jax.tree.map(lambda leaf: leaf[0], block.atom)
+            value, gradient = block.each(lambda F, s: jax.value_and_grad(F)(s), s)
+            return cls(value, gradient, WideHessian(atom.hessian(vary(s[0]))).times(block.weight))
+
+        def expand(F: Callable, s: jax.Array) -> Taylor:
+            def along(v: jax.Array) -> tuple:
+                first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))
+                return first, column
+
+            basis = vary(jnp.eye(len(s), dtype=s.dtype))
+            first, hessian = jax.vmap(along, out_axes=(None, 0))(basis)
+            return cls(first[0], first[1], Hessian(hessian))
+
+        _require_room(block, lambda block, s: block.each(expand, s), s)
+        return block.each(expand, s)
+
+    def dilated(self, block: Block, factor: jax.Array) -> "Taylor":
+        """For a cone's barrier, the expansion at `factor` times the slack."""
+        value = self.value - jnp.log(factor) * block.nu  # type: ignore[operator]
+        return Taylor(value, self.gradient / factor[:, None], self.hessian.times(factor**-2))
+
+
+def _require_room(block: Block, expand: Callable, s: jax.Array) -> None:
+    count, size = block.shape
+    needed = _HESSIAN_COPIES * count * size**2 * s.dtype.itemsize
+    if size > _MODEST_MEMBER:
+        needed += _INTERMEDIATE_COPIES * largest_intermediate(expand, block, s)
+    require_memory(
+        needed,
+        f"the dense Hessian of a barrier in {size:,} variables",
+        "Write it as a sum of terms that each read few of them.",
+    )
