@@ -84,8 +84,8 @@ def _twin(kernel: Kernel, axes: int, in_turn: bool = False) -> Callable:
     inner = _twin(kernel, axes - 1, in_turn)
 
     def mapped(*operands: jax.Array) -> list[jax.Array]:
-        in_axes = [None if len(operand) == 1 else 0 for operand in operands]
-        own = [operand[0] if len(operand) == 1 else operand for operand in operands]
+        in_axes = [None if operand.shape[0] == 1 else 0 for operand in operands]
+        own = [operand[0] if operand.shape[0] == 1 else operand for operand in operands]
         if in_turn and (free := [i for i, axis in enumerate(in_axes) if axis == 0]):
             member = _of_some(inner, own, free)
             return jax.lax.map(lambda values: member(*values), [own[i] for i in free])
@@ -95,7 +95,7 @@ def _twin(kernel: Kernel, axes: int, in_turn: bool = False) -> Callable:
 
 
 def _abstract(*operands: Any, kernel: Kernel, axes: int) -> list:
-    batch = np.broadcast_shapes(*(operand.shape[:axes] for operand in operands))
+    batch = jax.lax.broadcast_shapes(*(operand.shape[:axes] for operand in operands))
     like = operands[0]
     sharding = like.sharding.update(spec=jax.sharding.PartitionSpec())
     return [

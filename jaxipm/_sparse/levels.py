@@ -139,11 +139,11 @@ def _eliminate_dense(block: jax.Array, choose: Callable) -> jax.Array:
             pivot = jnp.where(j < side, choose(j, column[j]), 1)
             scaled = jnp.where(index > j, column / pivot, 0)
             weights = jax.lax.dynamic_slice_in_dim(scaled, start, width)
-            return panel - weights[:, None] * jnp.where(index > j, column, 0), scaled
+            return panel - jnp.outer(weights, jnp.where(index > j, column, 0)), scaled
 
         panel = jax.lax.dynamic_slice_in_dim(block, start, width)
         panel, scaled = jax.lax.scan(eliminate_column, panel, local)
-        later = lambda rows: jnp.where(index >= start + width, rows, 0)
+        later = lambda rows: jnp.where(index[None] >= start + width, rows, 0)
         block -= jnp.matmul(later(scaled).T, later(panel), precision="highest")
         return jax.lax.dynamic_update_slice_in_dim(block, panel, start, 0), None
 

@@ -21,6 +21,9 @@ _DISSECTION_FLOPS = 500
 _LEVEL_FLOPS = 2000
 # A tree with no more levels than this is not worth flattening.
 _SHALLOW = 64
+# Minimum degree's own work grows with the factor, and takes minutes on one too large to compute.
+# So it runs only once another order has shown that these flops are enough.
+_AFFORDABLE = 3e11
 
 
 def choose(graph: Any, last: np.ndarray, by_levels: bool) -> Tree:
@@ -36,10 +39,14 @@ def choose(graph: Any, last: np.ndarray, by_levels: bool) -> Tree:
         return eliminate(graph, order)
 
     depth = lambda tree: int(levels(tree.parent).max(initial=0)) if by_levels else 0
+    cost = lambda tree: tree.flops + _LEVEL_FLOPS * depth(tree)
+    if len(last) ** 3 / 3 > _AFFORDABLE and tree_of(_banded).flops > _AFFORDABLE:
+        tree = tree_of(_dissection)
+        return tree if tree.flops > _AFFORDABLE else min(tree, tree_of(_minimum_degree), key=cost)
     tree = tree_of(_minimum_degree)
     if tree.flops <= _DISSECTION_FLOPS * (graph.nnz + len(last)) and depth(tree) <= _SHALLOW:
         return tree
-    return min(tree, tree_of(_dissection), key=lambda tree: tree.flops + _LEVEL_FLOPS * depth(tree))
+    return min(tree, tree_of(_dissection), key=cost)
 
 
 def _postponed(
@@ -65,6 +72,10 @@ def _postponed(
 
 def _order(method: Callable, graph: Any) -> np.ndarray:
     return method(graph) if graph.nnz else np.arange(graph.shape[0])
+
+
+def _banded(graph: Any) -> np.ndarray:
+    return scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
 
 
 def _minimum_degree(graph: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxipm._jax.loops import while_loop
 from jaxipm._native import kernel, library
-from jaxipm._sparse import layout, symbolic
+from jaxipm._sparse import layout, ordering, symbolic
 from jaxipm._sparse.ldl import LDL, analyse
 from jaxipm._sparse.pattern import Pattern
 from jaxipm._sparse.schedule import Schedule
@@ -232,11 +232,14 @@ def test_mistakes_are_named():
 
 def test_exports_and_gpus_do_not_need_the_library():
     system = System(7, "grid", 225)
-    solve = jax.jit(lambda values: system.solve(values, system.rhs))
-    for_gpu = solve.trace(system.values).lower(lowering_platforms=("cuda",))
-    exported = jax.export.export(solve, platforms=("cpu", "cuda"))(system.values)
+    solve = jax.jit(jax.vmap(lambda values: system.solve(values, system.rhs)))
+    values = np.outer([1, 2], system.values)
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, _", like=values.shape), float)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        for_gpu = solve.trace(values).lower(lowering_platforms=("cuda",))
+        exported = jax.export.export(solve, platforms=("cpu", "cuda"))(any_batch)
     assert "@jaxipm_" not in for_gpu.as_text() + exported.mlir_module()
-    np.testing.assert_allclose(exported.call(system.values), system.solution, atol=1e-13)
+    np.testing.assert_allclose(exported.call(values)[1], system.solution / 2, atol=1e-13)
 
 
 def test_the_plain_program_is_shallow_and_does_not_grow():
@@ -292,6 +295,14 @@ def test_orders_make_little_fill():
     analysis = analyse(pattern_of(hubs), np.ones(n))
     assert set(analysis.order[-3:]) == {0, 1, 2}
     assert analysis.entries < 5 * n
+
+
+def test_minimum_degree_is_not_tried_on_a_hopeless_graph(monkeypatch):
+    monkeypatch.setattr(ordering, "_minimum_degree", lambda graph: pytest.fail("it takes minutes"))
+    n = 30_000
+    ends = np.random.default_rng(0).integers(n, size=(2, 6 * n))
+    expander = scipy.sparse.coo_array((np.ones(6 * n), ends), (n, n))
+    assert analyse(pattern_of(expander), np.ones(n)).entries > n**2 / 20
 
 
 def test_a_huge_factor_is_measured_but_not_formed():
