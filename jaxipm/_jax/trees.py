@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 # XLA compiles reductions up to this long to a single plain loop.
 _SHORT = 32
+# XLA would reduce a constant while compiling, at 10 µs an entry; beyond this it is kept from that.
+_SLOW_TO_FOLD = 1000
 
 
 def static(**options: Any) -> Any:
@@ -119,6 +121,8 @@ def _reduce(combine: Callable, array: jax.Array) -> jax.Array:
     zero, axes = np.zeros((), array.dtype), tuple(range(array.ndim))
     if array.size <= _SHORT:
         return jax.lax.reduce(array, zero, combine, axes)
+    if array.size > _SLOW_TO_FOLD:
+        zero = jax.lax.optimization_barrier(zero)
     # XLA compiles a long reduction to three loops, unless it has two results.
     both = lambda a, b: (combine(a[0], b[0]), a[1] | b[1])
     result, has_nan = jax.lax.reduce((array, array != array), (zero, np.False_), both, axes)

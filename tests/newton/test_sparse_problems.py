@@ -106,10 +106,11 @@ def test_in_float32():
 
 
 def test_a_path_method_with_equalities():
-    total = sparse.csr_array(np.ones((1, N)))
-    s = isotonic(np.ones(N), A=total, b=[DATA.sum() + N], method=jaxipm.LongStep())
-    assert s.success
-    np.testing.assert_allclose(s.x, scipy.optimize.isotonic_regression(DATA).x + 1, atol=1e-3)
+    c, G, total = DATA - 0.5, sparse.eye(N - 1, N) - sparse.eye(N - 1, N, 1), np.ones((1, N))
+    s = jaxipm.solve_lp(-c, G, np.zeros(N - 1), total, [N / 3], 0, 1, method=jaxipm.LongStep())
+    true = scipy.optimize.linprog(-c, G, np.zeros(N - 1), total, [N / 3], (0, 1))
+    assert s.success and s.value == pytest.approx(true.fun, rel=1e-7)
+    np.testing.assert_allclose(s.x, true.x, atol=1e-4)
 
 
 def test_a_solve_and_its_gradient_lower_for_cuda():
