@@ -15,6 +15,7 @@ from jaxipm._analysis.geometry import (
 )
 from jaxipm._analysis.verify import verify
 from jaxipm._barriers.barrier import Barrier, product
+from jaxipm._barriers.variable import symmetric
 from jaxipm._front.forms import solve_conic, solve_lp, solve_qp
 from jaxipm._front.solve import analytic_center, central_path, solve
 from jaxipm._matrices.functions import logdet, logm, powm, sqrtm
@@ -63,6 +64,7 @@ __all__ = [
     "solve_qp",
     "sqrtm",
     "svec",
+    "symmetric",
     "verify",
 ]
 

@@ -16,8 +16,9 @@ from jaxipm._analysis.optimal_damping import optimal_length
 from jaxipm._analysis.subject import Scalar, read_point, trace_barrier, trace_scalar
 from jaxipm._barriers.arguments import read_array, require
 from jaxipm._barriers.barrier import Barrier
+from jaxipm._barriers.variable import quadratic_on_coordinates, rows_on_coordinates
 from jaxipm._jax.precision import precisely
-from jaxipm._jax.trees import Layout, PyTree, pytree, ravel
+from jaxipm._jax.trees import Layout, PyTree, as_variable, pytree, static
 from jaxipm._matrices.guarded import pinv, svd
 from jaxipm._problem.objective import Polynomial, Quadratic
 from jaxipm._problem.operators import Dense
@@ -119,6 +120,7 @@ class Ellipsoid:
     center: PyTree
     # R with ‖Rᵀ(y - center)‖ < 1. Unlike the axes, it is smooth where two of them are equal.
     _root: jax.Array
+    _layout: Layout = static()
 
     @property
     def axes(self) -> jax.Array:
@@ -127,8 +129,8 @@ class Ellipsoid:
 
     def contains(self, y: PyTree) -> jax.Array:
         """Whether y is strictly inside."""
-        center = ravel(self.center)
-        offset = _like("y", y, center, Layout.of(self.center)) - center
+        center = self._layout.pack(self.center)
+        offset = _like("y", y, center, self._layout) - center
         return jnp.linalg.norm(jnp.matmul(offset, self._root, precision="highest")) < 1
 
     def __repr__(self) -> str:
@@ -145,7 +147,7 @@ def dikin_ellipsoid(barrier: Barrier | Callable, x: PyTree, radius: Any = 1.0) -
     radius = read_array("radius", radius, ndim=0)
     require(radius > 0, f"radius must be positive, but is {radius}.")
     root = _hessian_root(fn, flat) / jnp.asarray(radius, flat.dtype)
-    return Ellipsoid(layout.unravel(flat), root)
+    return Ellipsoid(layout.unravel(flat), root, layout)
 
 
 def _read(barrier: Barrier | Callable, x: PyTree) -> tuple[Scalar, jax.Array, Layout]:
@@ -155,10 +157,11 @@ def _read(barrier: Barrier | Callable, x: PyTree) -> tuple[Scalar, jax.Array, La
 
 def _like(name: str, value: PyTree, x: jax.Array, layout: Layout) -> jax.Array:
     """`value`, which is shaped like the variable or flat, as a flat vector."""
-    flat, own = read_point(name, value)
-    if own not in (layout, Layout.vector(layout.size)):
+    value = as_variable(value)
+    own = read_point(name, value)[1]
+    if not layout.fits(value) or (own.is_complex and not layout.is_complex):
         raise ValueError(f"{name} has shape {own}, but the variable has shape {layout}.")
-    return jnp.asarray(flat, x.dtype)
+    return jnp.asarray(layout.pack(value), x.dtype)
 
 
 def _newton(
@@ -168,12 +171,16 @@ def _newton(
 
     def matrix(name: str, value: Any) -> jax.Array:
         array = jnp.atleast_2d(jnp.asarray(read_array(name, value), flat.dtype))
-        rows = len(flat) if name == "P" else len(array)
-        if array.shape != (rows, len(flat)):
+        size = layout.plain.size
+        if array.shape != (size if name == "P" else len(array), size):
             raise ValueError(
-                f"{name} has shape {array.shape}, but the variable has {len(flat)} entries."
+                f"{name} has shape {array.shape}, but the variable has {size} entries."
             )
-        return array
+        if layout.is_plain:
+            return array
+        return (quadratic_on_coordinates if name == "P" else rows_on_coordinates)(
+            array, layout, flat.dtype
+        )
 
     if isinstance(objective, Quadratic):
         P = matrix("P", objective.P)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxipm._barriers.barrier import Barrier, as_barrier
 from jaxipm._barriers.expression import Node, not_scalar
+from jaxipm._barriers.variable import on_arrays
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, PyTree, as_pytree, as_variable, is_traced, pytree, ravel
 
@@ -40,7 +41,7 @@ def trace_scalar(fn: Callable, layout: Layout, dtype: Any, name: str) -> Scalar:
 
 def trace_barrier(barrier: Barrier | Callable, layout: Layout, dtype: Any) -> Scalar:
     as_barrier(barrier)  # raises unless it is callable
-    fn = _Expression(barrier._node) if isinstance(barrier, Barrier) else barrier
+    fn = _Expression(on_arrays(barrier._node, layout)) if isinstance(barrier, Barrier) else barrier
     return trace_scalar(fn, layout, dtype, "barrier")
 
 
@@ -49,7 +50,7 @@ def read_point(name: str, point: PyTree) -> tuple[Any, Layout]:
     point = as_variable(point)
     flat, layout = ravel(point), Layout.of(point)
     if not any(jnp.issubdtype(flat.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"{name} must hold real numbers, but has dtype {flat.dtype}.")
+        raise TypeError(f"{name} must hold numbers, but has dtype {flat.dtype}.")
     if not layout.size:
         raise ValueError(f"{name} has no entries.")
     dtype = flat.dtype if jnp.issubdtype(flat.dtype, jnp.floating) else float

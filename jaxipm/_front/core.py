@@ -12,14 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._derivatives.implicit import solve_differentiably
+from jaxipm._front.hints import find_hints
 from jaxipm._jax.loops import vary_like
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import is_traced, largest
 from jaxipm._methods.run import Plan
 from jaxipm._problem.assemble import Data
 from jaxipm._problem.objective import Polynomial
-from jaxipm._problem.solution import History, Solution, describe
-from jaxipm._problem.status import Cause, SolveError, SolveWarning, Status, is_cause, status_of
+from jaxipm._problem.solution import History, Solution
+from jaxipm._problem.status import (
+    Cause,
+    SolveError,
+    SolveWarning,
+    Status,
+    describe,
+    is_cause,
+    status_of,
+)
 
 # These are answers; every other status points at a mistake or a failure.
 _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
@@ -67,6 +76,7 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
             rows.phase,
         ),
         _cause=outcome.cause,
+        _hints=jnp.asarray(int(find_hints(data)), np.int32),
         _restart=jax.tree.map(lambda v: jnp.where(solved, finite(v), 0), outcome.restart),
     )
     return vary_like(solution, (data, plan))
@@ -92,16 +102,16 @@ def report(solution: Solution, throw: bool, stacklevel: int) -> Solution:
     """Raises or warns as the status demands. Under `jit` only `throw` does anything."""
     if is_traced(solution._cause):
         if throw:
-            jax.debug.callback(_raise_unless_optimal, solution._cause)
+            jax.debug.callback(_raise_unless_optimal, solution._cause, solution._hints)
         return solution
     if throw:
-        _raise_unless_optimal(solution._cause)
+        _raise_unless_optimal(solution._cause, solution._hints)
     cause = Cause(int(solution._cause))
     if status_of(cause) not in _QUIET and _warning.get():
-        warnings.warn(describe(cause), SolveWarning, stacklevel=stacklevel + 1)
+        warnings.warn(solution.message, SolveWarning, stacklevel=stacklevel + 1)
     return solution
 
 
-def _raise_unless_optimal(cause: Any) -> None:
+def _raise_unless_optimal(cause: Any, hints: Any) -> None:
     if int(cause) != Cause.OPTIMAL:
-        raise SolveError(describe(Cause(int(cause))))
+        raise SolveError(describe(Cause(int(cause)), int(hints)))

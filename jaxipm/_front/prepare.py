@@ -12,10 +12,19 @@ from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.arguments import read_array, read_matrix, read_rows, read_size, require
 from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
+from jaxipm._barriers.variable import (
+    on_arrays,
+    on_coordinates,
+    quadratic_on_coordinates,
+    read_numbers,
+    rows_and_equality,
+)
 from jaxipm._front.core import report, solve_compiled
+from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import trace, tracing_once
 from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
+from jaxipm._matrices.watch import watching
 from jaxipm._methods.driver import Method, Settings
 from jaxipm._methods.embedding.primal_dual import PrimalDual
 from jaxipm._methods.run import Plan
@@ -56,26 +65,37 @@ def prepare_and_solve(
     throw: bool = False,
 ) -> Solution:
     """An `objective` of None is zero."""
-    x0 = None if x0 is None else _read_tree("x0", x0)
-    linear = _linear_part(objective)
+    x0 = None if x0 is None else _read_tree("x0", x0, read_numbers)
+    linear = _linear_part(objective, Layout.of((x0, barrier._point)).is_complex)
     layout = _layout(x0, linear, barrier, A)
-    A, b = read_rows(("A", "b"), A, b, layout.size)
-    P = _read_P(objective.P, layout) if isinstance(objective, Quadratic) else None
+    A, b = read_rows(("A", "b"), A, b, layout.plain.size)
+    P = _read_P(objective.P, layout.plain) if isinstance(objective, Quadratic) else None
     dtype = _working_dtype((x0, linear, P, A, b), barrier)
 
-    with tracing_once():
+    if equality is not None and not callable(equality):
+        raise TypeError("equality must be an affine function. For matrices, pass A and b.")
+    equality = None if equality is None else as_pytree(equality)
+    functions = [on_arrays(barrier._node, layout), *([objective] if callable(objective) else [])]
+    if not layout.is_plain:
+        barrier = on_coordinates(barrier, layout)
+        P = None if P is None else quadratic_on_coordinates(_cast_matrix(P, dtype), layout, dtype)
+        if len(b):
+            rows = (_cast_matrix(A, dtype), _cast(b, dtype))
+            equality = jax.tree_util.Partial(rows_and_equality, *rows, equality)
+        A, b = read_rows(("A", "b"), None, None, layout.size)
+
+    with tracing_once(), watching() as matrix_arguments:
         terms = flatten_terms(barrier._node, layout, dtype)
+        objective = _objective(objective, linear, P, layout, dtype)
     if x0 is None and terms.needs_start:
         raise ValueError(
             "x0 is needed: a plain function does not know a point of its own domain. "
             "Pass x0, or use Barrier(fn, interior=...)."
         )
     if equality is not None:
-        if not callable(equality):
-            raise TypeError("equality must be an affine function. For matrices, pass A and b.")
-        equality = trace_affine(as_pytree(equality), layout, dtype, "equality")
+        equality = trace_affine(equality, layout, dtype, "equality")
     data = Data(
-        _objective(objective, linear, P, layout, dtype),
+        objective,
         _cast_matrix(A, dtype),
         _cast(b, dtype),
         equality,
@@ -98,21 +118,27 @@ def prepare_and_solve(
     restart = _restart(warm_start, data)
     plan = Plan(_method(method), settings, given, _cast(ravel(known), dtype), restart)
     solution = on_any_mesh(lambda *args: solve_compiled(*args, form.bounds), data, plan)
-    return report(solution, throw, stacklevel=3)
+    solution = report(refuse_asymmetric_start(solution, x0), throw, stacklevel=3)
+    if matrix_arguments:
+        warn_if_asymmetric(solution.x, functions, stacklevel=3)
+    return solution
 
 
-def _read_tree(name: str, value: PyTree) -> PyTree:
+def _read_tree(name: str, value: PyTree, read: Callable) -> PyTree:
     try:
         value = as_variable(value)
     except ValueError as error:
         raise ValueError(f"{name} is not an array or a pytree of arrays: {error}") from error
-    return jax.tree.map(lambda leaf: read_array(name, leaf), value)
+    return jax.tree.map(lambda leaf: read(name, leaf), value)
 
 
-def _linear_part(objective: Any) -> PyTree | None:
+def _linear_part(objective: Any, may_be_complex: bool) -> PyTree | None:
+    read = read_numbers if may_be_complex else read_array
     if isinstance(objective, Quadratic):
-        return _read_tree("q", objective.q)
-    return None if objective is None or callable(objective) else _read_tree("objective", objective)
+        return _read_tree("q", objective.q, read)
+    if objective is None or callable(objective):
+        return None
+    return _read_tree("objective", objective, read)
 
 
 def _layout(x0: PyTree | None, linear: PyTree | None, barrier: Barrier, A: Any) -> Layout:
@@ -123,11 +149,11 @@ def _layout(x0: PyTree | None, linear: PyTree | None, barrier: Barrier, A: Any) 
     if not known:
         raise ValueError("x0 is needed: neither the objective nor the barrier gives its shape.")
     layout = known[0]
-    if x0 is None and layout == Layout.vector(known[-1].size):
+    if x0 is None and (layout == Layout.vector(known[-1].size) or not known[-1].is_plain):
         layout = known[-1]
     if layout.size == 0:
         raise ValueError("The variable has no entries; check x0 and the objective.")
-    if linear is not None and Layout.of(linear) not in (layout, Layout.vector(layout.size)):
+    if linear is not None and not layout.fits(linear):
         raise ValueError(f"objective has shape {Layout.of(linear)}, but x0 has shape {layout}.")
     return layout
 
@@ -148,8 +174,8 @@ def _working_dtype(inputs: PyTree, barrier: Barrier) -> np.dtype:
     own = [node.interior for node in nodes if isinstance(node, Term) and not node.acts_on_vector]
     for leaves in (jax.tree.leaves((inputs, maps)), jax.tree.leaves(own)):
         strong = [v for v in leaves if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
-        if floating := {v.dtype for v in strong if jnp.issubdtype(v.dtype, jnp.floating)}:
-            widest = np.float64 if max(dtype.itemsize for dtype in floating) >= 8 else np.float32
+        if floating := {v.dtype for v in strong if jnp.issubdtype(v.dtype, jnp.inexact)}:
+            widest = np.float64 if max(jnp.finfo(v).bits for v in floating) >= 64 else np.float32
             return jax.dtypes.canonicalize_dtype(widest)
     return jax.dtypes.canonicalize_dtype(float)
 
@@ -172,7 +198,7 @@ def _objective(
     objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any
 ) -> Objective:
     if not callable(objective):
-        c = np.zeros(layout.size) if linear is None else ravel(linear)
+        c = np.zeros(layout.size) if linear is None else layout.pack(linear)
         return Polynomial(_cast(c, dtype), None if P is None else _cast_matrix(P, dtype))
     fn = trace(as_pytree(objective), layout, dtype, "objective")
     if fn.code.output.size != 1:
@@ -221,7 +247,7 @@ def _restart(warm_start: Solution | None, data: Data) -> Any:
     if not isinstance(warm_start, Solution):
         kind = type(warm_start).__name__
         raise TypeError(f"warm_start must be an earlier Solution, but is a {kind}.")
-    if Layout.of(warm_start.x) != data.layout:
+    if Layout.of(warm_start.x).plain != data.layout.plain:
         raise ValueError(
             f"warm_start has a variable of shape {Layout.of(warm_start.x)}, not {data.layout}."
         )

@@ -40,9 +40,10 @@ def solve(
         x0: Any pytree. For a plain function, a point of the domain; it need not meet the
             equalities. If every term of the barrier knows an interior point, it only gives the
             shape, and may be left out when the objective or the barrier gives that.
+            Leaves may be complex, or marked with `symmetric`.
         A: With `b`, the equalities `A @ x = b` on the flattened variable.
         b: See `A`.
-        equality: An affine function of the variable that must be zero.
+        equality: An affine function of the variable that must be zero. It may be complex.
         method: `PrimalDual()`, the default, or `ShortStep()`, `LongStep()`, `PotentialReduction()`.
         tol: The bound on the gap and the residuals, relative to the problem's size. By default
             1e-8 in float64 and 1e-4 in float32.

@@ -191,9 +191,10 @@ def _compile(
             raise TypeError(f"it returns {result!r}")
         result = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jnp.asarray(v), result)
         outputs.append(Layout.of(result))
-        result = ravel(result)
-        if jnp.iscomplexobj(result):
+        # Only "is zero" means the same for a complex number as for its two parts.
+        if outputs[0].is_complex and name != "equality":
             raise TypeError("it returns complex numbers; take the real part")
+        result = ravel(result)
         settled = result.dtype == bool or (result.dtype == dtype and not result.weak_type)
         return result if settled else result.astype(dtype)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
@@ -11,6 +10,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxipm._matrices.coordinates import Kind, Symmetric, is_marked
 
 PyTree = Any
 T = TypeVar("T")
@@ -165,7 +166,10 @@ def as_variable(value: PyTree) -> PyTree:
     def holds_numbers(node: Any) -> bool:
         if not isinstance(node, list) and type(node) is not tuple:
             return False
-        nested = (holds_numbers(item) or isinstance(item, int | float | np.number) for item in node)
+        nested = (
+            holds_numbers(item) or isinstance(item, int | float | complex | np.number)
+            for item in node
+        )
         traced = isinstance(node, list) and all(getattr(item, "shape", 1) == () for item in node)
         return all(nested) or traced
 
@@ -174,41 +178,89 @@ def as_variable(value: PyTree) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How a pytree of arrays lies in a flat vector."""
+    """How a pytree of arrays lies in a flat real vector. `size` counts its coordinates."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    kinds: tuple[Kind, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(tuple(np.shape(leaf)) for leaf in leaves))
+        leaves, structure = jax.tree.flatten(tree, is_leaf=is_marked)
+        shapes = tuple(tuple(np.shape(leaf)) for leaf in map(_unmarked, leaves))
+        return cls(structure, shapes, tuple(map(Kind.of, leaves)))
 
     @classmethod
     def vector(cls, size: int) -> "Layout":
-        return cls(jax.tree.structure(0), ((size,),))
+        return cls(jax.tree.structure(0), ((size,),), (Kind.REAL,))
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(map(Kind.size, self.kinds, self.shapes))
+
+    @property
+    def plain(self) -> "Layout":
+        """The same shapes, with a coordinate for each entry."""
+        return Layout(self.structure, self.shapes, (Kind.REAL,) * len(self.shapes))
+
+    @property
+    def is_plain(self) -> bool:
+        return all(kind is Kind.REAL for kind in self.kinds)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(kind.is_complex for kind in self.kinds)
 
     def unravel(self, flat: Any) -> PyTree:
+        """The plain arrays that the coordinates stand for."""
         leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            piece = flat if stop - start == len(flat) else flat[start:stop]
-            leaves.append(piece if len(shape) == 1 else piece.reshape(shape))
+        for kind, shape in zip(self.kinds, self.shapes, strict=True):
+            stop = start + kind.size(shape)
+            leaves.append(
+                kind.unpack(flat if stop - start == len(flat) else flat[start:stop], shape)
+            )
             start = stop
         return self.structure.unflatten(leaves)
 
+    def fits(self, tree: PyTree) -> bool:
+        """Whether `tree` has these shapes, or is a vector of all their entries."""
+        return Layout.of(tree).plain in (self.plain, Layout.vector(self.plain.size))
+
+    def pack(self, tree: PyTree) -> Any:
+        """The coordinates of the nearest point to a `tree` that fits."""
+        leaves = list(map(as_array, jax.tree.leaves(tree)))
+        if len(leaves) != len(self.shapes) or leaves[0].shape != self.shapes[0]:
+            leaves = jax.tree.leaves(self.plain.unravel(leaves[0]))
+        return _join(list(map(Kind.pack, self.kinds, leaves)))
+
+    def mark(self, tree: PyTree) -> PyTree:
+        """The nearest point to a `tree` that fits, as a pytree that has this layout."""
+        flat = self.pack(tree)
+        leaves = jax.tree.leaves(self.unravel(flat.astype(jnp.result_type(flat, 1.0))))
+        matrices = (Kind.SYMMETRIC, Kind.HERMITIAN)
+        pairs = zip(self.kinds, leaves, strict=True)
+        return self.structure.unflatten([Symmetric(v) if k in matrices else v for k, v in pairs])
+
     def __str__(self) -> str:
-        return str(self.structure.unflatten([str(shape) for shape in self.shapes])).replace("'", "")
+        names = [
+            str(shape) if kind is Kind.REAL else f"{kind.value} {shape}"
+            for kind, shape in zip(self.kinds, self.shapes, strict=True)
+        ]
+        return str(self.structure.unflatten(names)).replace("'", "")
 
 
 def ravel(tree: PyTree) -> Any:
-    """The leaves in one vector, on the host if they all are."""
-    leaves = [as_array(leaf).reshape(-1) for leaf in jax.tree.leaves(tree)]
-    if len(leaves) == 1:
-        return leaves[0]
-    on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
-    return (np if on_host else jnp).concatenate(leaves or [np.zeros(0)])
+    """The coordinates of the leaves in one real vector, on the host if they all are."""
+    leaves = jax.tree.leaves(tree, is_leaf=is_marked)
+    return _join([Kind.of(leaf).pack(as_array(_unmarked(leaf))) for leaf in leaves])
+
+
+def _unmarked(leaf: Any) -> Any:
+    return leaf.matrix if is_marked(leaf) else leaf
+
+
+def _join(vectors: list[Any]) -> Any:
+    if len(vectors) == 1:
+        return vectors[0]
+    on_host = all(isinstance(vector, np.ndarray) for vector in vectors)
+    return (np if on_host else jnp).concatenate(vectors or [np.zeros(0)])

@@ -22,6 +22,7 @@ from jaxipm._matrices.spectral import (
     matmul,
     trace_product,
 )
+from jaxipm._matrices.watch import note
 
 # The Taylor series of exp reaches double precision at this degree on [-1, 1].
 _TAYLOR_DEGREE = 18
@@ -74,6 +75,7 @@ def _read(name: str, value: Any) -> jax.Array:
         raise ValueError(f"{name} needs a square matrix, but got shape {matrix.shape}.")
     if not jnp.issubdtype(matrix.dtype, jnp.inexact):
         matrix = matrix.astype(float)
+    note(matrix)
     return (matrix + adjoint(matrix)) / 2
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxipm._jax.trees import PyTree, is_traced, pytree, ravel
-from jaxipm._problem.status import Cause, Status
+from jaxipm._jax.trees import PyTree, is_traced, pytree
+from jaxipm._problem.status import Cause, Status, describe
 
 
 @pytree
@@ -63,6 +63,7 @@ class Solution:
     steps: jax.Array
     history: History
     _cause: jax.Array
+    _hints: jax.Array
     _restart: Any
 
     @property
@@ -74,7 +75,8 @@ class Solution:
     def message(self) -> str:
         """The cause of the status and what to try; for a batch, a line for each distinct cause."""
         causes = [Cause(int(code)) for code in np.unique(self._cause)]
-        return "\n".join(describe(cause) for cause in causes)
+        hints = int(np.max(np.asarray(self._hints), initial=0))
+        return "\n".join(describe(cause, hints) for cause in causes)
 
     def __repr__(self) -> str:
         if is_traced(self.status) or not isinstance(
@@ -89,17 +91,12 @@ class Solution:
             return f"Solution(batch of shape {self.status.shape}: {tally})"
         if is_traced(self):
             return f"Solution({Status(int(self.status)).name}, being differentiated)"
-        x = np.array2string(
-            np.asarray(ravel(self.x)), precision=6, threshold=8, suppress_small=True
-        )
+        entries = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.x)])
+        x = np.array2string(entries, precision=6, threshold=8, suppress_small=True)
         basis = "certified" if self.certified else "estimated"
         summary = (
             f"Solution({Status(int(self.status)).name}, value={float(self.value):.8g}, "
             f"gap={float(self.gap):.1e}, steps={int(self.steps)}, "
             f"nu={float(self.nu):.4g} ({basis}), x={x})"
         )
-        return summary if self.success else f"{summary}\n{Cause(int(self._cause)).message}"
-
-
-def describe(cause: Cause) -> str:
-    return f"{Status(cause % 10).name}: {cause.message}"
+        return summary if self.success else f"{summary}\n{self.message.partition(': ')[2]}"

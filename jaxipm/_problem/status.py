@@ -53,6 +53,7 @@ class Cause(enum.IntEnum):
     NU_TOO_LOW = 16
     ASYMMETRIC_P = 17
     NO_INTERIOR = 18
+    ASYMMETRIC_START = 25
     INDEFINITE_P = 27
     NO_PATH = 28
     NONCONVEX_OBJECTIVE = 37
@@ -63,6 +64,25 @@ class Cause(enum.IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+
+class Hint(enum.IntFlag):
+    """What the user's functions do that may explain a failure."""
+
+    ABS = enum.auto()
+    MAXIMUM = enum.auto()
+    RELU = enum.auto()
+    EIGENVALUES = enum.auto()
+
+
+def describe(cause: Cause, hints: int = 0) -> str:
+    """The status and its cause. A hint that could explain the cause comes first."""
+    advice = [_HINTS[hint] for hint in Hint(hints) if cause in _EXPLAINED[hint]]
+    if advice and cause in _BLAMES_THE_SIGN:
+        advice.append("Failing that, the function is not convex, or a barrier has no finite ν.")
+    else:
+        advice.append(f"Otherwise: {cause.message}" if advice else cause.message)
+    return f"{Status(status_of(cause)).name}: {' '.join(advice)}"
 
 
 def status_of(cause: Any) -> Any:
@@ -83,6 +103,36 @@ def is_cause(cause: jax.Array, *options: Cause) -> jax.Array:
     return result | is_cause(cause, *options[1:]) if options[1:] else result
 
 
+_BLAMES_THE_SIGN = {Cause.NOT_A_BARRIER, Cause.NONCONVEX_OBJECTIVE}
+_BAD_STEPS = _BLAMES_THE_SIGN | {
+    Cause.INACCURATE,
+    Cause.MAX_STEPS,
+    Cause.NUMERICAL_ERROR,
+    Cause.NU_TOO_LOW,
+    Cause.SHARP_OBJECTIVE,
+}
+_EXPLAINED = dict.fromkeys(Hint, _BAD_STEPS) | {
+    Hint.EIGENVALUES: _BAD_STEPS | {Cause.BAD_START, Cause.OBJECTIVE_DOMAIN}
+}
+_KINK = "A function uses {}, which has a kink, and Newton's method needs it smooth. Write {}."
+_HINTS = {
+    Hint.ABS: _KINK.format(
+        "abs", "a new variable t for |v|, and add -log(t - v) - log(t + v) to the barrier"
+    ),
+    Hint.MAXIMUM: _KINK.format(
+        "a maximum, minimum or clip",
+        "a new variable t for max(u, v), and add -log(t - u) - log(t - v) to the barrier; "
+        "min(u, v) is -max(-u, -v)",
+    ),
+    Hint.RELU: _KINK.format(
+        "relu", "a new variable t for relu(v), and add -log(t - v) - log(t) to the barrier"
+    ),
+    Hint.EIGENVALUES: (
+        "A function uses eigh, eigvalsh or svd, whose derivatives are not finite at repeated "
+        "eigenvalues, as at the identity. Use jaxipm.logm, logdet, powm or sqrtm: the negative "
+        "entropy is jnp.trace(X @ jaxipm.logm(X)).real."
+    ),
+}
 _KINKS = " An objective must be smooth: write abs, max and norms with cones."
 _MESSAGES = {
     Cause.OPTIMAL: "The gap and the residuals are within the tolerance.",
@@ -108,7 +158,13 @@ _MESSAGES = {
     Cause.BAD_START: (
         "The barrier or its derivatives are not finite at the start. Give an x0 (or interior) "
         "strictly inside the domain, not on its boundary; it need not meet the equalities. If "
-        "it is inside, look for a function with no derivative there, such as a norm at zero."
+        "you know no such point, state the constraints as inequality=g, for g(x) ≤ 0, which may "
+        "start anywhere. If it is inside, look for a function with no derivative there, such as "
+        "a norm at zero."
+    ),
+    Cause.ASYMMETRIC_START: (
+        "A matrix passed to jaxipm.symmetric is not symmetric, or not Hermitian if it is complex. "
+        "Pass (M + M.conj().T) / 2."
     ),
     Cause.OBJECTIVE_DOMAIN: (
         "The objective or its derivatives are not finite at the start. Give an x0 at which they "
