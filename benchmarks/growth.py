@@ -1,12 +1,15 @@
-"""How steps grow with ν, and how time and memory grow with the batch, the rows and the steps.
+"""How steps grow with ν, and how time and memory grow with the batch, the rows and the horizon.
 
 python -m benchmarks.growth
 """
+
+import time
 
 import jax
 import numpy as np
 
 import jaxipm
+from benchmarks import control
 from benchmarks.harness import timed
 from benchmarks.quadratic import random_qps
 
@@ -54,7 +57,25 @@ def time_and_memory():
         )
 
 
+def against_the_horizon():
+    """The first call counts the analysis, tracing and compiling, and not the solve."""
+    print("\n| Horizon | Variables | First call, s | ms a step | MB |\n|--:|--:|--:|--:|--:|")
+    for horizon in (63, 64, 1000, 6250, 10_000):
+        P, A, (b,), is_input = control.control(horizon)
+        data = jax.device_put((P.data, A.data, np.zeros(len(is_input)), b))
+        began = time.perf_counter()
+        compiled = jax.jit(control.solver(P, A, is_input)).lower(*data).compile()
+        compiling, run = time.perf_counter() - began, timed(compiled, *data)
+        assert run.result.success
+        figures = (compiling, 1e3 * run.best / int(run.result.steps), _megabytes(compiled))
+        if horizon != 63:  # that one pays for what a process does only once
+            print(
+                f"| {horizon:,} | {len(is_input):,} | {' | '.join(f'{v:,.1f}' for v in figures)} |"
+            )
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     steps_against_nu()
     time_and_memory()
+    against_the_horizon()

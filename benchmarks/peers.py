@@ -87,6 +87,31 @@ def qics_inequality(c, matrices):
     return solve
 
 
+def qics_semidefinite(problem):
+    """The dual of a problem over orthants and PSD cones, which is the form that QICS prefers."""
+    import qics
+
+    cones, unpack = [], []
+    for kind, size in problem.cones:
+        if kind == "nonneg":
+            cones.append(qics.cones.NonNegOrthant(size))
+            unpack.append(sparse.eye(size))
+            continue
+        rows, columns = np.triu_indices(size)
+        weights = np.tile(np.where(rows == columns, 0.5, 0.5**0.5), 2)
+        at = (np.r_[rows * size + columns, columns * size + rows], np.tile(range(len(rows)), 2))
+        cones.append(qics.cones.PosSemidefinite(size))
+        unpack.append(sparse.coo_matrix((weights, at)))
+    unpack = sparse.block_diag(unpack, format="csr")
+    A, c = sparse.csr_matrix((unpack @ problem.G).T), (unpack @ problem.h)[:, None]
+
+    def solve():
+        model = qics.Model(c=c, A=A, b=-problem.c[:, None], cones=cones)
+        return qics.Solver(model, verbose=0).solve()
+
+    return solve
+
+
 def piqp(P, q, G, h):
     import piqp
 

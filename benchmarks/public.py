@@ -1,8 +1,9 @@
-"""Solves the public test problems, and prints status, error, steps and time beside Clarabel's.
+"""Solves the public test problems, and prints status, error, steps and time beside the peers'.
 
-    python -m benchmarks.public [set or problem ...]
+    python -m benchmarks.public [--large] [set or problem ...]
 
-An error is in units of the problem's tolerance, so up to 1 passes.
+An error is in units of the problem's tolerance, so up to 1 passes. A verdict of "lower" means that
+our answer passes a check on the raw data, and shows the listed optimum to be too high.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import time
 import warnings
 
 import jax
-from tqdm import tqdm
+import numpy as np
 
 import jaxipm
 from benchmarks import peers, problem_sets
@@ -23,6 +24,8 @@ _CLARABEL_STATUSES = {
     "PrimalInfeasible": "INFEASIBLE",
     "DualInfeasible": "UNBOUNDED",
 }
+# The sides take up to this many further turns, while they have used under this many seconds.
+_TURNS, _BUDGET = 5, 1.0
 Result = collections.namedtuple("Result", "verdict error status steps seconds")
 
 
@@ -31,38 +34,81 @@ def _clock(fn):
     return jax.block_until_ready(fn()), time.perf_counter() - start
 
 
-def ours(entry, problem):
-    """The result, and the time spent compiling."""
-    compiling = []
-    note = lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
-    jax.monitoring.register_event_duration_secs_listener(note)
-    solution, first = _clock(problem.solve)
-    jax.monitoring.unregister_event_duration_listener(note)
-    # A long solve is not repeated: its tracing is lost in the run time.
-    seconds = first - sum(compiling)
-    seconds = seconds if seconds > 5 else _clock(problem.solve)[1]
+def _ours(entry, problem):
+    def read(solution):
+        status, value = jaxipm.Status(int(solution.status)).name, float(solution.value)
+        verdict, error = problem_sets.judge(entry, status, value + problem.offset)
+        point = map(np.asarray, (solution.x, solution.y, solution.z))
+        if verdict == "WRONG" and problem_sets.refutes(entry, problem, *point):
+            verdict = "lower"
+        return verdict, error, status, int(solution.steps)
+
+    return problem.solver(), read
+
+
+def _clarabel(entry, problem):
+    def read(solution):
+        status = _CLARABEL_STATUSES.get(str(solution.status), str(solution.status))
+        verdict = problem_sets.judge(entry, status, solution.obj_val + problem.offset)
+        return *verdict, status, solution.iterations
+
+    return peers.clarabel(problem, _CLARABEL_SECONDS), read
+
+
+def _qics(entry, problem):
+    def read(result):
+        status = result["sol_status"].upper()
+        verdict = problem_sets.judge(entry, status, problem.offset - result["p_obj"])
+        return *verdict, status, result["num_iter"]
+
+    return peers.qics_semidefinite(problem), read
+
+
+def race(entry, large):
+    """Each side's result, and how long ours took to compile."""
+    problem, makers = problem_sets.load(entry), {"ours": _ours}
+    # The index has no step count where Clarabel runs out of time or memory before it can stop.
+    if not large or entry["clarabel_iterations"] is not None:
+        makers["Clarabel"] = _clarabel
+    if large and entry["set"] == "sdplib":
+        makers["QICS"] = _qics
+    sides = {name: make(entry, problem) for name, make in makers.items()}
+    first = {name: _clock(solve) for name, (solve, _) in sides.items()}
+    times = {name: [seconds] for name, (_, seconds) in first.items()}
+    for _ in range(_TURNS):
+        for name, (solve, _) in sides.items():
+            # Clarabel compiles nothing, so its first run counts.
+            if sum(times[name][name != "Clarabel" :]) < _BUDGET:
+                times[name].append(_clock(solve)[1])
     jax.clear_caches()
-    status = jaxipm.Status(int(solution.status)).name
-    verdict = problem_sets.judge(entry, status, float(solution.value) + problem.offset)
-    return Result(*verdict, status, int(solution.steps), seconds), first - seconds
-
-
-def clarabel(entry, problem):
-    solution, seconds = _clock(peers.clarabel(problem, _CLARABEL_SECONDS))
-    status = _CLARABEL_STATUSES.get(str(solution.status), str(solution.status))
-    verdict = problem_sets.judge(entry, status, solution.obj_val + problem.offset)
-    return Result(*verdict, status, solution.iterations, seconds)
+    results = {n: Result(*read(first[n][0]), min(times[n])) for n, (_, read) in sides.items()}
+    return results, first["ours"][1] - results["ours"].seconds
 
 
 def _cells(r):
-    return f"{r.verdict:6}{r.status[:15]:16}{r.error:8.0e}{r.steps:6}{r.seconds:9.3f}"
+    return f"{r.verdict:6}{r.status[:10]:11}{r.error:6.0e}{r.steps:4}{r.seconds:8.4f}"
+
+
+def summarise(name, races):
+    passed = lambda race, side: side in race and race[side].verdict == "pass"
+    counts = [sum(passed(race, side) for race in races) for side in ("ours", "Clarabel")]
+    both = [race for race in races if passed(race, "ours") and passed(race, "Clarabel")]
+    cells = [name, len(races), *counts]
+    if both:
+        cells += [f"{statistics.median(r[n].steps for r in both):g}" for n in ("ours", "Clarabel")]
+        ratio = statistics.median(r["Clarabel"].seconds / r["ours"].seconds for r in both)
+        cells.append(f"{ratio:.2f}")
+    print(f"| {' | '.join(map(str, cells))} |")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="sets or problems; default all")
-    names = set(parser.parse_args().names)
-    if not (entries := problem_sets.index()):
+    parser.add_argument("--large", action="store_true", help="the large problems")
+    options = parser.parse_args()
+    names = set(options.names)
+    folder = problem_sets.LARGE_FOLDER if options.large else problem_sets.FOLDER
+    if not (entries := problem_sets.index(folder)):
         raise SystemExit(problem_sets.MISSING)
     if unknown := names - {e[key] for e in entries for key in ("set", "name")}:
         parser.error(f"no such set or problem: {', '.join(sorted(unknown))}")
@@ -70,26 +116,22 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jaxipm.SolveWarning)
 
-    columns = f"{'status':16}{'error':>8}{'steps':>6}{'seconds':>9}"
-    print(f"{'problem':20}{'ours':6}{columns}{'compile':>9} | {'peer':6}{columns}")
-    results = collections.defaultdict(list)
-    for entry in tqdm(entries, unit="problem"):
-        problem = problem_sets.load(entry)
-        (mine, compiling), theirs = ours(entry, problem), clarabel(entry, problem)
-        tqdm.write(f"{entry['name'][:19]:20}{_cells(mine)}{compiling:9.1f} | {_cells(theirs)}")
-        results[entry["set"]].append((mine, theirs))
+    print("Problem, seconds compiling | verdict, status, error, steps, seconds: ours | the peers'")
+    sets = collections.defaultdict(list)
+    for entry in entries:
+        results, compiling = race(entry, options.large)
+        cells = " | ".join(map(_cells, results.values()))
+        print(f"{entry['name'][:19]:20}{compiling:4.1f} | {cells}", flush=True)
+        sets[entry["set"]].append(results)
 
     print("\n| Set | Problems | We pass | Clarabel | Median steps | Clarabel's | Time ratio |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for name, pairs in results.items():
-        sides = list(zip(*pairs, strict=True))
-        passes = " | ".join(str(sum(r.verdict == "pass" for r in side)) for side in sides)
-        # A run that was cut off says nothing of how many steps it needs.
-        finished = [pair for pair in pairs if pair[1].status != "MaxTime"] or pairs
-        steps = " | ".join(f"{statistics.median(p[i].steps for p in finished):g}" for i in (0, 1))
-        ratio = statistics.median(theirs.seconds / mine.seconds for mine, theirs in pairs)
-        print(f"| {name} | {len(pairs)} | {passes} | {steps} | {ratio:.2f} |")
-    if any(mine.verdict == "WRONG" for pairs in results.values() for mine, _ in pairs):
+    everything = [race for races in sets.values() for race in races]
+    for name, races in (*sets.items(), ("All", everything)):
+        summarise(name, races)
+    if ratios := [r["QICS"].seconds / r["ours"].seconds for r in everything if "QICS" in r]:
+        print(f"\nQICS's time over ours, geometric mean: {statistics.geometric_mean(ratios):.2f}")
+    if any(race["ours"].verdict == "WRONG" for race in everything):
         raise SystemExit("A sure status was wrong.")
 
 

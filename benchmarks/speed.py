@@ -11,7 +11,7 @@ import platform
 
 import jax
 
-from benchmarks import conic, overheads, quadratic
+from benchmarks import conic, control, overheads, quadratic
 from benchmarks.harness import HEADER, as_row
 
 WORKLOADS = {
@@ -25,6 +25,8 @@ WORKLOADS = {
         conic.entropy,
         conic.ellipsoids,
         conic.layers,
+        control.single,
+        control.with_gradients,
         overheads.short_step,
         overheads.compiling,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import pytree
 from jaxipm._matrices.guarded import eigh
+from jaxipm._native.dense import weighted_gram
 from jaxipm._newton.factor import Factor, Pieces, Reduced, Regularisation
 from jaxipm._newton.linalg import Cholesky, add_diagonal, as_array, gram
 from jaxipm._problem.operators import Operator, diagonal_of
@@ -112,7 +113,7 @@ def _factor_saddle(
         spread = A**2 @ (1 / jnp.maximum(diagonal_of(M + formed), floor))
         rho = jnp.where(spread > 0, 1 / spread, 0)
         weighted = rho[:, None] * A
-        M = M + gram(weighted.T, A.T)
+        M = M + weighted_gram(A.T, rho)
 
     def attempt(M: jax.Array, root: jax.Array | None, lift: jax.Array) -> DenseFactor:
         primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.trees import pytree, static
+from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
 from jaxipm._problem.operators import Curvature, Dense, diagonal_of
 from jaxipm._sparse.ldl import LDL
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.saddle import Saddle
 from jaxipm._sparse.structured import Structured
 
-# XLA has no symmetric product, so a large one is formed in blocks of at least this many rows.
+# A large symmetric product of two matrices is formed in blocks of at least this many rows.
 _BLOCK = 128
 # With this many blocks a side, 62% of the full product is formed; more only add calls.
 _MAX_BLOCKS = 4
@@ -23,10 +24,15 @@ _LONG_ROW = 0.15
 _MOSTLY_FULL = 8
 
 
-def gram(left: jax.Array, right: jax.Array | None = None) -> jax.Array:
-    """The upper triangle, at least, of the symmetric matrix left @ right.T."""
+def gram(rows: jax.Array) -> jax.Array:
+    """rows @ rows.T."""
+    return weighted_gram(rows, jnp.ones(rows.shape[1], rows.dtype))
+
+
+def upper_product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The upper triangle, at least, of left @ right.T, which is symmetric."""
     count = min(max(len(left) // _BLOCK, 1), _MAX_BLOCKS)
-    lefts, rights = (jnp.array_split(v, count) for v in (left, left if right is None else right))
+    lefts, rights = (jnp.array_split(v, count) for v in (left, right))
 
     def block(i: int, j: int) -> jax.Array:
         if i > j:
@@ -61,8 +67,7 @@ class Cholesky:
 
     @classmethod
     def of(cls, matrix: jax.Array) -> "Cholesky":
-        # Not lax.linalg.cholesky: inlined in a large program, XLA can lose its calling convention.
-        return cls(jnp.linalg.cholesky(matrix.T, symmetrize_input=False))
+        return cls(cholesky(matrix))
 
     @classmethod
     def of_semidefinite(cls, matrix: jax.Array, allowance: float) -> "Cholesky":
@@ -80,14 +85,14 @@ class Cholesky:
 
     def whiten(self, v: jax.Array) -> jax.Array:
         """L⁻¹ v."""
-        return jax.scipy.linalg.solve_triangular(self.lower, v, lower=True)
+        return triangular_solve(self.lower, v)
 
     def unwhiten(self, v: jax.Array) -> jax.Array:
         """L⁻ᵀ v."""
-        return jax.scipy.linalg.solve_triangular(self.lower, v, lower=True, trans="T")
+        return triangular_solve(self.lower, v, transposed=True)
 
     def solve(self, v: jax.Array) -> jax.Array:
-        return self.unwhiten(self.whiten(v))
+        return cholesky_solve(self.lower, v)
 
     def products(self, vectors: jax.Array) -> jax.Array:
         """uᵀ·matrix⁻¹·v for every pair of these columns."""

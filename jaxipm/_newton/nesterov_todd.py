@@ -9,10 +9,11 @@ import numpy as np
 from jaxipm._barriers.symmetric import Orthant, SecondOrder, Semidefinite
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import largest, pytree
+from jaxipm._native.dense import weighted_gram
 from jaxipm._newton.linalg import gram
 from jaxipm._newton.scaling import DenseGram, Scaling
 from jaxipm._newton.semidefinite import local_grams, split_columns
-from jaxipm._problem.operators import Operator
+from jaxipm._problem.operators import Dense, Operator
 from jaxipm._problem.problem import Block
 from jaxipm._sparse.matrix import SparseMatrix, stack_rows
 from jaxipm._sparse.structured import Structured
@@ -97,8 +98,11 @@ class OrthantScaling(NesterovTodd):
         return Structured.of_rows(SparseMatrix.of_diagonal(self.frame.factor[:, 0]))
 
     def dense_gram(self, G: Operator) -> DenseGram:
+        factor = self.frame.factor[:, 0]
         if G.picks:
-            return DenseGram(jnp.diag(self.frame.factor[:, 0] ** 2 @ G.map(jnp.square)))
+            return DenseGram(jnp.diag(factor**2 @ G.map(jnp.square)))
+        if isinstance(G, Dense):
+            return DenseGram(weighted_gram(G.matrix, G.scaled(factor) ** 2))
         return super().dense_gram(G)
 
     def gram_cost(self, G: Operator) -> float:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import pytree
-from jaxipm._newton.linalg import as_array, gram
+from jaxipm._newton.linalg import as_array, upper_product
 from jaxipm._problem.operators import Operator
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.structured import Structured
@@ -52,7 +52,7 @@ class Scaling(abc.ABC):
     def congruence(self, columns: jax.Array) -> jax.Array:
         """The upper triangle of GᵀHG, given Gᵀ with shape (variables, members, size)."""
         flat = lambda array: array.reshape(len(columns), -1)
-        return gram(flat(jax.vmap(self.apply)(columns)), flat(columns))
+        return upper_product(flat(jax.vmap(self.apply)(columns)), flat(columns))
 
     def structured(self, G: Operator) -> Structured | None:
         """H as one matrix, in the form that suits G, or None if it has too many entries."""

@@ -56,14 +56,15 @@ class Dense:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def _scaled(self, v: jax.Array) -> jax.Array:
+    def scaled(self, v: jax.Array) -> jax.Array:
+        """v times the row factors."""
         return v if self.factors is None else self.factors * v
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        return self._scaled(x @ self.matrix)
+        return self.scaled(x @ self.matrix)
 
     def __rmatmul__(self, z: jax.Array) -> jax.Array:
-        return self.matrix @ self._scaled(z)
+        return self.matrix @ self.scaled(z)
 
     def __add__(self, other: "Operator") -> "Dense":
         return Dense(self.transposed() + other.transposed())
@@ -73,7 +74,7 @@ class Dense:
         return Dense(self.transposed().T)
 
     def diagonal(self) -> jax.Array:
-        return self._scaled(diagonal_of(self.matrix))
+        return self.scaled(diagonal_of(self.matrix))
 
     def map(self, fn: Callable, *by_row: jax.Array) -> "Dense":
         """`fn` of each entry, and of its row's entry in each vector."""
@@ -81,7 +82,7 @@ class Dense:
 
     def times(self, factors: Any) -> "Dense":
         """Each row times its factor, or all of them times one."""
-        return Dense(self.matrix, self._scaled(jnp.ones(len(self), self.dtype) * factors))
+        return Dense(self.matrix, self.scaled(jnp.ones(len(self), self.dtype) * factors))
 
     def rows(self, index: np.ndarray) -> "Dense":
         """The rows in this order; -1 stands for a row of zeros."""

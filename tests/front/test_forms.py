@@ -125,7 +125,7 @@ def test_neither_bounds_nor_a_psd_term_make_a_large_matrix():
 
         return max(walk(jax.make_jaxpr(fn)(*args).jaxpr))
 
-    assert sizes(lambda c: jaxipm.solve_lp(c, lb=0, ub=1), np.ones(500)) == 500**2
+    assert sizes(lambda c: jaxipm.solve_lp(c, lb=0, ub=1), np.ones(500)) < 500**2
     conic = lambda G: jaxipm.solve_conic(np.ones(3), G, np.ones(820), [barriers.psd(40)])
     assert sizes(conic, np.ones((820, 3))) <= 3 * 40**2
 
