@@ -61,7 +61,7 @@ def center(
 
 
 def newton_system(
-    problem: Problem, units: Units, point: Point, mu: Blocks, active: Any
+    problem: Problem, units: Units, P: Any, point: Point, mu: Blocks, active: Any
 ) -> tuple[NewtonSystem, list[Taylor | None]]:
     taylors = [
         None if b.symmetric else Taylor.of(b, s)
@@ -74,7 +74,6 @@ def newton_system(
         )
     )
     least = functools.reduce(jnp.minimum, map(jnp.min, mu), units.cost * (1 if mu else problem.eps))
-    P = problem.objective.hessian(point.x)
     return factor_newton(problem, P, scalings, units, point, least, active), taylors
 
 
@@ -89,7 +88,8 @@ def _step(
 ) -> tuple[Centering, History]:
     units = units.near(problem.objective, state.point.x)
     point, mu = state.point, jax.tree.map(jnp.minimum, state.mu, targets)
-    system, taylors = newton_system(problem, units, point, mu, active)
+    P = problem.objective.hessian(point.x)
+    system, taylors = newton_system(problem, units, P, point, mu, active)
     # Climbing multiplies the distance from the path, so it waits until that is small.
     climb = jnp.where(_proximity(point, mu, taylors) < _CLIMBING_RADIUS, _CLIMB, 1)
     aims = jax.tree.map(lambda mu, target: jnp.minimum(climb * mu, target), mu, targets)

@@ -26,6 +26,9 @@ class Settings:
     verbose: bool = static(default=False)
     # Whether the starting x is known to be inside every term.
     starts_inside: bool = static(default=False)
+    # Whether the returned x must itself be strictly inside every term, and not only within the
+    # tolerance of it. If None, it must when some term is a formula for a set that is no cone.
+    strictly_inside: bool | None = static(default=None)
 
     def with_default_steps(self, default: Any) -> "Settings":
         return dataclasses.replace(self, max_steps=default) if self.max_steps is None else self

@@ -1,11 +1,14 @@
 """How far a point is from optimal. Every method earns `OPTIMAL` here."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import inner, largest, pytree, total
+from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.units import Units
 
@@ -23,6 +26,8 @@ class Residuals:
     x: jax.Array
     y: jax.Array
     z: Blocks
+    # The part of `x` that the rounding of the point does not explain. This is what is judged.
+    dual: jax.Array
     value: jax.Array
     gradient: jax.Array
     # What the gap should be relative to.
@@ -34,7 +39,7 @@ class Residuals:
 
     @property
     def error(self) -> jax.Array:
-        return jnp.maximum(self.primal_error, largest(self.x * self.x_weights))
+        return jnp.maximum(self.primal_error, largest(self.dual * self.x_weights))
 
     @property
     def primal_error(self) -> jax.Array:
@@ -50,7 +55,19 @@ class Residuals:
     def gap(self, point: Point, complementarity: Any) -> jax.Array:
         """The duality gap, with what the residuals add to it counted against us."""
         primal = inner((point.y, point.z), (self.y, self.z))
-        return complementarity + jnp.abs(primal) + jnp.abs(inner(point.x, self.x))
+        return complementarity + jnp.abs(primal) + jnp.abs(inner(point.x, self.dual))
+
+
+def _beyond_rounding(bend: Callable, x: jax.Array, residual: jax.Array) -> jax.Array:
+    """The dual residual at a point that only rounding tells from x. `bend` applies the Hessian.
+
+    Where the objective bends sharply, as an entropy does near 1, its gradient jumps from one float
+    to the next, and none may have a small residual. The point is moved towards one that does.
+    """
+    nudge = -jnp.sign(residual) * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
+    share = jnp.clip(jnp.nan_to_num(-residual / bend(nudge)), 0, 1)
+    moved = residual + bend(share * nudge)
+    return jnp.where(total(jnp.abs(moved * x)) < total(jnp.abs(residual * x)), moved, residual)
 
 
 def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
@@ -58,8 +75,14 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
 
     Each row is also measured against its own constant, so a huge bound loosens no other row.
     """
-    value, gradient = problem.objective.expand(point.x)
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
+    if isinstance(problem.objective, Smooth):
+        (value, gradient), linear = jax.linearize(problem.objective.expand, vary(point.x))
+        residual = gradient + from_y + from_z
+        dual = _beyond_rounding(lambda v: linear(v)[1], point.x, residual)
+    else:
+        value, gradient = problem.objective.expand(point.x)
+        residual = dual = gradient + from_y + from_z
     Ax, Gx = problem.A @ point.x, tuple(block.apply(point.x) for block in problem.blocks)
 
     # Terms that cancel leave rounding behind. Both the units and the norms bound such terms, and
@@ -84,7 +107,8 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
         cost = jnp.minimum(cost, jnp.maximum(force, largest(cancelled)) * magnitude)
     blocks = problem.blocks
     return Residuals(
-        x=gradient + from_y + from_z,
+        x=residual,
+        dual=dual,
         y=Ax - problem.b,
         z=tuple(s - (b.h - product) for b, product, s in zip(blocks, Gx, point.s, strict=True)),
         value=value,

@@ -16,13 +16,15 @@ from jaxipm._jax.batching import members
 from jaxipm._jax.loops import blank, vary, while_loop
 from jaxipm._jax.trees import add_scaled, all_finite, pytree, select
 from jaxipm._methods.embedding.directions import Linearization, Target
-from jaxipm._methods.embedding.iterate import Direction
+from jaxipm._methods.embedding.iterate import Direction, Iterate
 from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
+from jaxipm._methods.embedding.stepper import Aim, Move
 from jaxipm._newton.hessians import Taylor
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.scaling import pairing
 from jaxipm._newton.segment import modelled_share, stays_inside
 from jaxipm._problem.objective import Smooth
+from jaxipm._problem.problem import Point, Problem
 
 # The least eigenvalue of s ∘ z in a symmetric cone, and κ, as a share of μ.
 _WIDE = 0.01
@@ -51,6 +53,54 @@ _LOOKBACKS = (2, 5)
 _SHORT = _PREDICTIONS.index(0.6)
 # The last prediction goes no further than this share of the tolerance: rounding grows as 1/μ.
 _OVERSHOOT = 0.02
+# On a curved boundary x is off by about proximity·√μ, so a solve ends by centring to within this.
+_CENTRAL = 0.02
+# The iterate kept for warm starts has a relative gap in this range: far enough along to save
+# steps, yet with room for a change of a percent or so in the data.
+_RESTART_GAPS = (3e-3, 0.1)
+
+
+@pytree
+class CurveSearch:
+    """The stepper for any barrier and any objective."""
+
+    # The last step's place among the candidates, and the proximity that it left.
+    candidate: jax.Array
+    proximity: jax.Array
+    gradient_norms: tuple[jax.Array | None, ...]
+    convex: jax.Array
+    kept: Iterate
+
+    @classmethod
+    def begin(cls, problem: Problem, start: Iterate) -> tuple["CurveSearch", Iterate]:
+        at, first = measure(problem, start), jnp.zeros((), jnp.int32)
+        return cls(first, at.proximity, at.gradient_norms, at.convex, at.iterate.bare()), at.iterate
+
+    def step(self, local: Linearization, aim: Aim, active: jax.Array) -> tuple[Move, "CurveSearch"]:
+        directions = _directions(local, aim)
+        first = _first_candidate(self.candidate, self.proximity, aim.remaining)
+        found = _search(local, directions, first, active)
+        at, moved = found.measurement, found.measurement.iterate
+
+        # Relative errors show neither a bend found, nor a value that falls as fast as its gap.
+        smooth = isinstance(local.system.problem.objective, Smooth)
+        gained = smooth and found.bent | (moved.mu < local.mu / 2)
+        central, prediction = at.proximity <= _CENTRAL, directions.point.x[0]
+        move = Move(moved, found.accepted, at.proximity, central, prediction, gained)
+
+        norms = jax.tree.map(jnp.maximum, self.gradient_norms, at.gradient_norms)
+        gap = moved.complementarity / local.residuals.value_scale
+        keep = found.accepted & (aim.error > _RESTART_GAPS[1]) & (gap > _RESTART_GAPS[0])
+        return move, CurveSearch(
+            found.candidate,
+            at.proximity,
+            select(found.accepted, norms, self.gradient_norms),
+            self.convex & found.convex,
+            select(keep, moved.bare(), self.kept),
+        )
+
+    def restart(self, last: Iterate, best: Point) -> Iterate:
+        return self.kept
 
 
 @pytree
@@ -64,7 +114,7 @@ class Found:
     bent: jax.Array
 
 
-def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array) -> jax.Array:
+def _first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array) -> jax.Array:
     """Where to start a search, when the error must still fall by the factor `remaining`."""
     wasteful = jnp.sum(jnp.asarray(1 - _CANDIDATES[:, 0], remaining.dtype) * remaining < _OVERSHOOT)
     back = jnp.where(proximity < _NEAR, _LOOKBACKS[1], _LOOKBACKS[0])
@@ -72,11 +122,10 @@ def first_candidate(last: jax.Array, proximity: jax.Array, remaining: jax.Array)
     return jnp.where(remaining <= 1, len(_PREDICTIONS + _CREEPS), first).astype(last.dtype)
 
 
-def curve_step(
-    local: Linearization, accuracy: jax.Array, first: jax.Array, active: jax.Array
+def _search(
+    local: Linearization, directions: Direction, first: jax.Array, active: jax.Array
 ) -> Found:
     """Takes the first candidate, from number `first` on, that stays in the neighbourhood."""
-    directions = _directions(local, accuracy)
     problem, start = local.system.problem, local.iterate
     factors = [
         taylor.hessian.factor() if taylor and block.shape[1] >= _LARGE_MEMBER else None
@@ -120,7 +169,7 @@ def _radius(candidate: jax.Array, dtype: Any) -> jax.Array:
     return jnp.asarray(_RADII, dtype)[candidate]
 
 
-def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
+def _directions(local: Linearization, aim: Aim) -> Direction:
     """The predictor, the centring step, and their corrections, stacked in that order."""
     predictor, centering = local.predictor(), _centering(local)
 
@@ -132,8 +181,12 @@ def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
         target = jax.lax.cond(
             k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction())
         )
+        if isinstance(local.system.problem.objective, Smooth):
+            # At the end of the path, centring also removes what the objective's bends have left.
+            surplus = ((k == 1) & (aim.remaining <= 1)).astype(local.mu.dtype)
+            target = dataclasses.replace(target, surplus=surplus)
         write = lambda rows, new: rows.at[k].set(new)
-        return k + 1, jax.tree.map(write, directions, local.solve(target, accuracy))
+        return k + 1, jax.tree.map(write, directions, local.solve(target, aim.accuracy))
 
     # A loop compiles the solve and the third derivative once.
     like = Direction(local.iterate.point, local.iterate.hull, local.mu, local.mu)
@@ -144,9 +197,9 @@ def _directions(local: Linearization, accuracy: jax.Array) -> Direction:
 def _centering(local: Linearization) -> Target:
     iterate, mu = local.iterate, local.mu
     s = tuple(
-        (scaling.toward(mu) if isinstance(scaling, NesterovTodd) else shadow) - z
-        for scaling, shadow, z in zip(
-            local.system.scalings, local.shadows, iterate.point.z, strict=True
+        (scaling.toward(mu) if isinstance(scaling, NesterovTodd) else central) - z
+        for scaling, central, z in zip(
+            local.system.scalings, local.central_z, iterate.point.z, strict=True
         )
     )
     hull = tuple(
@@ -170,12 +223,12 @@ def _correction(local: Linearization, direction: Direction, predicts: jax.Array)
             hulls.append(None)
             continue
         # -½Φ‴[d, d], and for the predictor also H d. Homogeneity gives the parts along the iterate.
-        u, shadow = direction.point.s[i], local.shadows[i]
+        u, central = direction.point.s[i], local.central_z[i]
         curved, third = scaling.apply(u), block.each(_third_derivative, iterate.point.s[i], u)
         along = theta * (theta + predicts)
-        targets.append((2 * theta + predicts) * curved + along * shadow - mu / 2 * third)
+        targets.append((2 * theta + predicts) * curved + along * central - mu / 2 * third)
         paired = (
-            pairing(u, curved + (2 * theta + predicts) * shadow) + along * mu * iterate.degrees[i]
+            pairing(u, curved + (2 * theta + predicts) * central) + along * mu * iterate.degrees[i]
         )
         hulls.append(None if block.conic else paired)
     kappa = -theta * (direction.kappa + theta * iterate.kappa)

@@ -26,6 +26,8 @@ class Target:
     hull: PerHull
     kappa: jax.Array
     eta: jax.Array
+    # A further share of the dual residual to remove, without any effect on τ.
+    surplus: Any = None
 
 
 @pytree
@@ -40,8 +42,8 @@ class Linearization:
     residuals: Residuals
     system: NewtonSystem
     mu: jax.Array
-    # H s, which on the central path is z.
-    shadows: Blocks
+    # H s, which is what z would be on the central path.
+    central_z: Blocks
     column: Any = None
     pivot: Any = None
 
@@ -54,7 +56,8 @@ class Linearization:
         along_tau, point = self._along_tau(), self.iterate.point
         s, hull, kappa = add_scaled((target.s, target.hull, target.kappa), target.eta, along_tau)
         zero = jax.tree.map(jnp.zeros_like, point)
-        direction = self._eliminate(Point(zero.x, zero.y, s, zero.z), hull, kappa)
+        x = zero.x if target.surplus is None else -target.surplus * self.residuals.x
+        direction = self._eliminate(Point(x, zero.y, s, zero.z), hull, kappa)
         return Direction(
             direction.point, direction.hull, direction.kappa, direction.theta - target.eta
         )
@@ -65,7 +68,8 @@ class Linearization:
 
         def defect(direction: Direction) -> Point:
             omega = target.eta + direction.theta
-            return self.system.defect(-omega * r.x, -omega * r.y, direction.point)
+            dual = omega if target.surplus is None else omega + target.surplus
+            return self.system.defect(-dual * r.x, -omega * r.y, direction.point)
 
         error = weighted_error(r.x_weights / accuracy, r.y_weights / accuracy)
         return refine(
@@ -79,14 +83,14 @@ class Linearization:
             None if pairings is None else pairings + self.mu * degree
             for pairings, degree in zip(iterate.hull, iterate.degrees, strict=True)
         )
-        return add_scaled(iterate.point.z, 1, self.shadows), hull, 2 * iterate.kappa
+        return add_scaled(iterate.point.z, 1, self.central_z), hull, 2 * iterate.kappa
 
     def _respond(self, rhs: Point, hull: PerHull, kappa: jax.Array) -> tuple[Direction, jax.Array]:
         """The step with τ fixed, and what it puts in the row for τ."""
         step, point, r = self.system.solve_once(rhs), self.iterate.point, self.residuals
         hull = tuple(
-            None if change is None else change - pairing(shadow, ds)
-            for change, shadow, ds in zip(hull, self.shadows, step.s, strict=True)
+            None if change is None else change - pairing(central, ds)
+            for change, central, ds in zip(hull, self.central_z, step.s, strict=True)
         )
         terms = [step.x * r.x, -step.y * r.y, hull]
         for i, change in enumerate(hull):
@@ -101,22 +105,29 @@ class Linearization:
 
 
 def linearize(
-    problem: Problem, units: Units, iterate: Iterate, residuals: Residuals, active: jax.Array
+    problem: Problem,
+    units: Units,
+    P: Any,
+    iterate: Iterate,
+    residuals: Residuals,
+    point: Point,
+    level: jax.Array,
+    active: jax.Array,
 ) -> Linearization:
-    point, mu = iterate.point, iterate.mu
-    scalings, shadows = [], []
+    """Symmetric cones are scaled at `point`, which is the iterate's except in a finishing pass."""
+    mu = iterate.mu
+    scalings, central_z = [], []
     for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
         scalings.append(
             NesterovTodd.of(block, s, z) if taylor is None else taylor.hessian.times(mu)
         )
-        shadows.append(z if taylor is None else -mu * taylor.gradient)
-    P = problem.objective.hessian(point.x)
-    system = factor_newton(problem, P, tuple(scalings), units, point, mu, active)
-    partial = Linearization(iterate, residuals, system, mu, tuple(shadows))
+        central_z.append(z if taylor is None else -mu * taylor.gradient)
+    system = factor_newton(problem, P, tuple(scalings), units, point, mu, active, level)
+    partial = Linearization(iterate, residuals, system, mu, tuple(central_z))
 
     along, hull, kappa = partial._along_tau()
     rhs = (Point(residuals.x, residuals.y, along, residuals.z), hull, kappa)
     response, row = partial._respond(*jax.tree.map(jnp.negative, rhs))
     column = Direction(response.point, response.hull, response.kappa, jnp.ones_like(mu))
     pivot = row + iterate.complementarity + iterate.kappa
-    return Linearization(iterate, residuals, system, mu, tuple(shadows), column, pivot)
+    return Linearization(iterate, residuals, system, mu, tuple(central_z), column, pivot)

@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector step, for problems whose terms are all symmetric cones."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,21 +8,46 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.batching import members
-from jaxipm._jax.trees import add_scaled, largest
+from jaxipm._jax.trees import add_scaled, largest, pytree
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction, Iterate
+from jaxipm._methods.embedding.stepper import Aim, Move
 from jaxipm._newton.nesterov_todd import NesterovTodd
-from jaxipm._problem.problem import Problem
+from jaxipm._newton.scaling import pairing
+from jaxipm._problem.problem import Point, Problem
 
 # A step leaves a share of the way to the boundary, to stay in a wide neighbourhood. The
 # share follows the predictor's shortfall, so that the last steps converge faster than linearly.
 _MARGIN_PER_SHORTFALL = 0.3
 # Curved cones need more room than polyhedra: off centre, their next steps are short.
 _MARGINS = {"polyhedral": (1e-4, 0.01), "curved": (0.01, 0.1)}
+# Once only x is being improved, a step aims at this share of μ at least, so that it can be whole.
+_POLISHING_SIGMA = 0.1
+# And μ stays this many rounding errors above the terms that cancel in a member's sᵀz.
+_ROUNDINGS = 10
+# A whole such step leaves at most this share of the error that being off the path put into x.
+_CENTERED = 0.25
 
 
-def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, Any, Any]:
-    """The next iterate, the length of the step to it, and its distance from the path."""
+@pytree
+class Mehrotra:
+    """The stepper for symmetric cones. It needs no memory, and meets no barrier to doubt."""
+
+    gradient_norms: tuple[None, ...]
+    convex = True
+
+    @classmethod
+    def begin(cls, problem: Problem, start: Iterate) -> tuple["Mehrotra", Iterate]:
+        return cls((None,) * len(problem.blocks)), start
+
+    def step(self, local: Linearization, aim: Aim, active: jax.Array) -> tuple[Move, "Mehrotra"]:
+        return _move(local, aim), self
+
+    def restart(self, last: Iterate, best: Point) -> Iterate:
+        return dataclasses.replace(last, point=best)
+
+
+def _move(local: Linearization, aim: Aim) -> Move:
     problem, predictor = local.system.problem, local.predictor()
     affine = local.solve_once(predictor)
     # The predictor's two relative steps add up to a constant, so one spectrum gives both.
@@ -33,15 +59,33 @@ def mehrotra_step(local: Linearization, accuracy: jax.Array) -> tuple[Iterate, A
     ]
     shortfall = 1 - 1 / jnp.maximum(_overshoot(local, affine, shrinkages), 1)
 
-    direction = local.solve(_corrector(local, predictor, affine, shortfall**3), accuracy)
+    sigma, kind, centering = shortfall**3, "polyhedral", jnp.asarray(False)
+    if not all(block.linear for block in problem.blocks):
+        kind, centering = "curved", aim.polishing
+        sigma = jnp.maximum(sigma, _least_sigma(local, centering))
+    # The second-order term is that of the share of the predictor which is taken.
+    taken = jax.tree.map(lambda v: jnp.where(centering, 1 - sigma, 1) * v, affine)
+    direction = local.solve(_corrector(local, predictor, taken, sigma), aim.accuracy)
 
-    kind = "polyhedral" if all(block.linear for block in problem.blocks) else "curved"
     reach = 1 - jnp.clip(_MARGIN_PER_SHORTFALL * shortfall, *_MARGINS[kind])
     steps = zip(_scalings(local), direction.point.s, direction.point.z, strict=True)
     overshoot = _overshoot(local, direction, [H.shrinkage(ds, dz) for H, ds, dz in steps])
     length = reach / jnp.maximum(overshoot, reach)
     moved = local.iterate.moved(jax.tree.map(lambda v: length * v, direction))
-    return moved, length, _distance(problem, moved)
+    prediction = jnp.where(centering & (length == 1), _CENTERED, 1) * affine.point.x
+    accepted = length > problem.eps**0.5
+    return Move(moved, accepted, _distance(problem, moved), True, prediction, False)
+
+
+def _least_sigma(local: Linearization, polishing: jax.Array) -> jax.Array:
+    """On a curved boundary x is off by proximity·√μ, so the last steps must stay near the path."""
+    problem, point = local.system.problem, local.iterate.point
+    parts = zip(problem.blocks, point.s, point.z, strict=True)
+    terms = largest([pairing(jnp.abs(s), jnp.abs(z)) for b, s, z in parts if not b.linear])
+    least = _ROUNDINGS * problem.eps * terms / local.mu
+    return jnp.where(
+        polishing, jnp.clip(least, _POLISHING_SIGMA, 1), jnp.minimum(least, _POLISHING_SIGMA)
+    )
 
 
 def _distance(problem: Problem, iterate: Iterate) -> Any:

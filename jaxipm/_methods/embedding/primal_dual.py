@@ -11,7 +11,7 @@ from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import Layout, largest, pytree, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
 from jaxipm._methods.embedding.iterate import Iterate
-from jaxipm._methods.embedding.loop import State, begin, step
+from jaxipm._methods.embedding.loop import State, Task, begin, step
 from jaxipm._methods.embedding.start import central_start, cold_start, warm_start
 from jaxipm._methods.embedding.verdict import shortfall
 from jaxipm._methods.origin import Origin
@@ -50,6 +50,17 @@ class PrimalDual(Method):
         self, problem: Problem, origin: Origin, settings: Settings, log: Log, restart: Any
     ) -> tuple[Outcome, Log]:
         settings = settings.with_default_steps(DEFAULT_STEPS)
+        strictly_inside = settings.strictly_inside
+        if strictly_inside is None:
+            strictly_inside = not all(block.conic for block in problem.blocks)
+
+        def task_of(posed: Problem, checking: jax.Array) -> Task:
+            phase = jnp.where(checking, 0, 1).astype(problem.dtype)
+            polish = (
+                ~checking if settings.smoothing is None else ~checking & (settings.smoothing == 0)
+            )
+            return Task(posed, origin.units, settings.tol, phase, polish, strictly_inside)
+
         first: Any = _COLD
         if restart is not None:
             require_same_shape(restart, blank(central_start, problem, origin).bare())
@@ -63,17 +74,15 @@ class PrimalDual(Method):
             start = cold_start(posed, origin)
             if restart is not None:
                 start = select(stage == _WARM, restart, start)
-            state = begin(posed, origin.units, origin.cause, start)
-            feasible = state.residuals.primal_error <= settings.tol
+            state = begin(task := task_of(posed, checking), origin.cause, start)
+            feasible = state.current.residuals.primal_error <= settings.tol
 
             def until(state: State) -> jax.Array:
-                unhelpful = (stage == _WARM) & (state.idle >= _WARM_PATIENCE)
+                unhelpful = (stage == _WARM) & (state.progress.idle >= _WARM_PATIENCE)
                 unhelpful &= state.best.errors.optimal > settings.tol
                 return unhelpful | (~checking & _can_hand_over(state, settings))
 
-            phase = jnp.where(checking, 0, 1).astype(problem.dtype)
-            one_step = functools.partial(step, posed, origin.units, settings.tol, phase)
-            state, log = iterate(one_step, state, log, settings, until)
+            state, log = iterate(functools.partial(step, task), state, log, settings, until)
             outcome = conclude(problem, state, settings)
 
             is_ray = is_cause(outcome.cause, Cause.UNBOUNDED)
@@ -86,7 +95,9 @@ class PrimalDual(Method):
             return jnp.where(retry, _COLD, following), select(confirmed, earlier, outcome), log
 
         def shaped_outcome() -> Outcome:
-            state = begin(problem, origin.units, origin.cause, central_start(problem, origin))
+            state = begin(
+                task_of(problem, jnp.asarray(False)), origin.cause, central_start(problem, origin)
+            )
             return conclude(problem, state, settings)
 
         carry = (first, blank(shaped_outcome), log)
@@ -107,14 +118,13 @@ def find_feasible(
         flat = problem.objective.only_if(jnp.asarray(False))
         posed = problem.with_objective(Polynomial(flat.c) if isinstance(flat, Polynomial) else flat)
         start = cold_start(posed, origin)
-        state = begin(posed, origin.units, first_cause((~needed, Cause.OPTIMAL)), start)
         tol = zero + problem.eps**0.5
+        task = Task(posed, origin.units, tol, zero, None)
+        state = begin(task, first_cause((~needed, Cause.OPTIMAL)), start)
         settings = dataclasses.replace(
             settings.with_default_steps(DEFAULT_STEPS), tol=tol, smoothing=None
         )
-        state, log = iterate(
-            functools.partial(step, posed, origin.units, tol, zero), state, log, settings
-        )
+        state, log = iterate(functools.partial(step, task), state, log, settings)
         searched = conclude(posed, state, settings)
         solved = is_cause(searched.cause, Cause.OPTIMAL, Cause.INACCURATE)
         cause = first_cause((solved, Cause.RUNNING), otherwise=searched.cause)
@@ -137,15 +147,19 @@ def require_same_shape(restart: Iterate, expected: Iterate) -> None:
 def _can_hand_over(state: State, settings: Settings) -> jax.Array:
     if settings.smoothing is None:
         return jnp.asarray(False)
-    close = state.residuals.error <= jnp.maximum(_HANDOVER, settings.tol)
+    close = state.current.residuals.error <= jnp.maximum(_HANDOVER, settings.tol)
     # While κ is not small, the iterate may still turn into a certificate.
-    return close & (state.iterate.mu <= settings.smoothing) & (state.errors.optimal < 1)
+    return (
+        close
+        & (state.current.iterate.mu <= settings.smoothing)
+        & (state.current.errors.optimal < 1)
+    )
 
 
 def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
-    best, search = state.best, state.search
+    best, stepper = state.best, state.stepper
     running = is_cause(state.cause, Cause.RUNNING)
-    norms = search.gradient_norms if search else (None,) * len(problem.blocks)
+    norms = stepper.gradient_norms
     nu, certified = jnp.zeros((), problem.dtype), jnp.asarray(True)
     for block, norm in zip(problem.blocks, norms, strict=True):
         seen = 0 if norm is None else jnp.fmax(norm, 1)
@@ -154,7 +168,7 @@ def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
         certified &= jnp.all(holds)
 
     failed = running | is_cause(state.cause, Cause.NUMERICAL_ERROR)
-    suspect = (largest(norms) > _RUNAWAY * problem.size) | (~search.convex if search else False)
+    suspect = (largest(norms) > _RUNAWAY * problem.size) | jnp.logical_not(stepper.convex)
     handing_over = running & _can_hand_over(state, settings)
     cause = first_cause(
         (handing_over, Cause.RUNNING),
@@ -163,10 +177,14 @@ def conclude(problem: Problem, state: State, settings: Settings) -> Outcome:
         (running, Cause.MAX_STEPS),
         otherwise=state.cause,
     )
-    point, mu = select(handing_over, (state.iterate.point, state.iterate.mu), (best.point, best.mu))
-    point = select(is_cause(cause, Cause.INFEASIBLE), _certificate(problem, state.iterate), point)
-    point = select(is_cause(cause, Cause.UNBOUNDED), state.iterate.point, point)
-    restart = search.restart if search else dataclasses.replace(state.iterate, point=best.point)
+    point, mu = select(
+        handing_over, (state.current.iterate.point, state.current.iterate.mu), (best.point, best.mu)
+    )
+    point = select(
+        is_cause(cause, Cause.INFEASIBLE), _certificate(problem, state.current.iterate), point
+    )
+    point = select(is_cause(cause, Cause.UNBOUNDED), state.current.iterate.point, point)
+    restart = stepper.restart(state.current.iterate, best.point)
     return Outcome(cause, point, best.gap, nu, certified, mu, restart)
 
 

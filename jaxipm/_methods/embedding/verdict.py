@@ -24,10 +24,10 @@ _ROUNDING_ROOM = 1e3
 # this much worse, but must rule out every point within 1/`_WEAKEST` units.
 _CERTIFICATE_RANGE = 100.0
 _WEAKEST = 1e-4
-# Errors count as falling when they lose this share.
-_PROGRESS = 0.1
-# Steps without progress before giving up: within the tolerance, near it, and far from it.
-_PATIENCE = (1, 5, 25)
+# The aim for the relative error of x is this share of the tolerance, but no less than the second.
+_X_SHARE, _X_FLOOR = 0.1, 1e-5
+# An x nearer to zero than this share of its unit is measured against that.
+_SMALLEST_X = 0.1
 
 
 @pytree
@@ -37,23 +37,33 @@ class Errors:
     optimal: jax.Array
     # As `optimal`, against the sharper aim for the gap.
     sharp: jax.Array
+    # As `sharp`, but only what following the path reduces. The bends of a smooth objective leave a
+    # residual at each step, which centring must remove.
+    path: jax.Array
     infeasible: jax.Array
     unbounded: jax.Array
     # The reciprocal of how far the objective has fallen and x has gone, in their units.
     descent: jax.Array
+    # The error of x, scaled to meet its aim at the tolerance. It is unknown until the gap does.
+    x: jax.Array
+
+    @classmethod
+    def unknown(cls, dtype: Any) -> "Errors":
+        return cls(*[jnp.full((), jnp.inf, dtype)] * 7)
+
+    @property
+    def finest(self) -> jax.Array:
+        return jnp.maximum(self.sharp, jnp.where(self.x < jnp.inf, self.x, 0))
+
+    def remaining(self, tol: jax.Array) -> jax.Array:
+        """The factor by which following the path must still reduce the errors."""
+        x = jnp.where(self.x < jnp.inf, self.x, 0)
+        x = jnp.where(self.optimal <= tol, x, jnp.minimum(x, self.path / _SHARPENING))
+        return jnp.maximum(self.path, x) / tol
 
     @property
     def least(self) -> jax.Array:
         return jnp.minimum(self.sharp, jnp.minimum(self.infeasible, self.unbounded))
-
-    def beats(self, best: "Errors", tol: jax.Array) -> jax.Array:
-        """Within the tolerance the sharper aim decides, and within that the later iterate."""
-        sharper = (best.optimal > tol) | (self.sharp <= jnp.maximum(best.sharp, tol))
-        return jnp.where(self.optimal <= tol, sharper, self.optimal < best.optimal)
-
-    def improves_on(self, best: "Errors") -> jax.Array:
-        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(best), strict=True)
-        return jnp.any(jnp.stack([new < (1 - _PROGRESS) * old for new, old in pairs]))
 
 
 def errors_at(
@@ -70,13 +80,30 @@ def errors_at(
     relative = lambda size: jnp.maximum(residuals.error, largest(gap / size))
     unbounded, descent = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
+    sharp = path = relative(aim)
+    if not isinstance(problem.objective, Polynomial):
+        path = jnp.maximum(residuals.primal_error, largest(iterate.complementarity / aim))
     return Errors(
         relative(residuals.attainable_scale(iterate.point)),
-        relative(aim),
+        sharp,
+        path,
         infeasible,
         unbounded,
         descent,
+        jnp.full_like(gap, jnp.inf),
     )
+
+
+def x_error(
+    units: Units, old: Iterate, new: Iterate, prediction: jax.Array, tol: jax.Array
+) -> jax.Array:
+    """A gap within the tolerance may leave x off by its square root, so x has an aim of its own.
+
+    The old iterate was about `prediction` from the solution, and that shrinks at least as √μ does.
+    """
+    distance = largest(prediction) * jnp.sqrt(new.mu / old.mu)
+    size = jnp.maximum(largest(new.point.x), _SMALLEST_X * jnp.minimum(largest(units.x), 1))
+    return jnp.fmin(distance / size, 1) * tol / jnp.maximum(_X_SHARE * tol, _X_FLOOR)
 
 
 def shortfall(problem: Problem, iterate: Iterate) -> tuple[jax.Array, jax.Array]:
@@ -130,11 +157,17 @@ def verdict(
     finished: Any,
     stalled: Any,
 ) -> jax.Array:
-    """A certificate ends the solve if it is overwhelming, or good and the best to be had."""
+    """A certificate ends the solve if it is overwhelming, or good and the best to be had.
+
+    On a polyhedron a true one improves down to rounding, so one that levels off sooner is in doubt.
+    """
     good = jnp.minimum(tol, problem.eps**0.5)
+    weakest = jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST)
+    if isinstance(problem.objective, Polynomial) and all(b.linear for b in problem.blocks):
+        good = jnp.minimum(good, _ROUNDING_ROOM * problem.eps)
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
     needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
-    needed = jnp.where(stalled, jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST), needed)
+    needed = jnp.where(stalled, weakest, needed)
     is_ray = errors.unbounded <= needed
     if not (isinstance(problem.objective, Polynomial) and all(b.conic for b in problem.blocks)):
         # A function can only be seen to go on, so it must have been followed a very long way.
@@ -152,12 +185,3 @@ def verdict(
 
 def is_near(problem: Problem, errors: Errors, tol: jax.Array) -> jax.Array:
     return errors.optimal <= jnp.maximum(tol, problem.eps**0.5) ** 0.5
-
-
-def patience(
-    problem: Problem, errors: Errors, previous: Errors, best: Errors, tol: jax.Array
-) -> jax.Array:
-    """A big-M row can draw the path close to a false solution, and away again."""
-    within, near, far = _PATIENCE
-    lingering = is_near(problem, errors, tol) & is_near(problem, previous, tol)
-    return jnp.where(best.optimal <= tol, within, jnp.where(lingering, near, far))
