@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxipm._derivatives.implicit import solve_differentiably
 from jaxipm._front.hints import find_hints
+from jaxipm._jax.compiling import jit_by_size
 from jaxipm._jax.loops import vary_like
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import is_traced, largest
@@ -32,10 +33,16 @@ from jaxipm._problem.status import (
 
 # These are answers; every other status points at a mistake or a failure.
 _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+# Up to about 20 variables, a solve's time goes to dispatching kernels, however well they are built.
+_SMALL_BYTES = 2**15
 _warning = contextvars.ContextVar("warning", default=True)
 
 
-@functools.partial(jax.jit, static_argnames="bounds")
+def _is_small(data: Data, *_: Any) -> bool:
+    return data.working_bytes <= _SMALL_BYTES
+
+
+@functools.partial(jit_by_size, is_small=_is_small, static_argnames="bounds")
 @precisely
 def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solution:
     """`bounds` says whether z ends with multipliers of lower and of upper bounds."""

@@ -1,0 +1,27 @@
+"""Cheap compiler settings are used only where JAX allows them and they cost nothing."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._jax import compiling
+
+
+def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
+    asked, accepted = [], compiling._accepted()
+    monkeypatch.setattr(compiling, "_accepted", lambda: asked.append(True) or accepted)
+    total = compiling.jit_by_size(jnp.sum, lambda x: len(x) < 3)
+    small = np.ones(2)
+    assert total(np.ones(3)) == 3
+    assert jax.jit(lambda: total(small))() == jax.vmap(total)(small[None])[0] == 2
+    assert jax.grad(lambda x: x * total(small))(1.0) == 2
+    assert not asked
+    assert total(small) == 2 and asked
+    assert jax.jit(lambda: total(small))() == 2
+
+
+def test_an_unknown_option_is_left_out(monkeypatch):
+    name = "xla_no_such_option"
+    monkeypatch.setitem(compiling._CHEAP, name, True)
+    accepted = compiling._accepted()
+    assert name not in accepted and "xla_backend_optimization_level" in accepted
