@@ -15,10 +15,10 @@ from collections.abc import Sequence
 
 FOLDER = pathlib.Path(__file__).resolve().parent
 # No -ffast-math: the kernels must see NaN. The loops that gain from vectors spell them out, and
-# the compiler's own vectorising slows the short, indexed ones.
+# the compiler's own vectorising slows the short, indexed ones. Clang has no -fpeel-loops.
 _FLAGS = (
     "-std=c++17 -O2 -fpeel-loops -ffp-contract=fast -fno-math-errno -fPIC -shared -pthread "
-    "-fvisibility=hidden"
+    "-fvisibility=hidden -Wno-ignored-optimization-argument"
 )
 
 

@@ -56,7 +56,7 @@ struct Pivots {
       pivot = sign * replacements[node];
       ++replaced;
     }
-    ok &= std::isfinite(pivot) & std::isfinite(1 / pivot);
+    ok &= std::isfinite(pivot) && std::isfinite(1 / pivot);
     ok &= !std::isunordered(floors[node], replacements[node]);
     return pivot;
   }
