@@ -80,4 +80,4 @@ def test_the_library_decomposes_only_through_the_guard():
     call = re.compile(r"(jnp|xp|lax|jax\.scipy)\.linalg\.(eig\w*|svd\w*|pinv|lstsq|matrix_rank)\b")
     files = Path(jaxipm.__file__).parent.rglob("*.py")
     callers = {path.name for path in files if call.search(path.read_text())}
-    assert callers - {"implicit.py"} == {"guarded.py"}
+    assert callers == {"guarded.py"}
