@@ -110,11 +110,12 @@ def _is_psd(node: Node, layout: Layout) -> bool:
     """Whether the node is a PSD cone of the right kind and side for each of the matrices."""
     if isinstance(node, Scaled):
         return _is_psd(node.inner, layout)
+    factors = [node.factors[i] for i in node.order.array] if isinstance(node, Product) else [node]
     cones = [
         (term.atom.hermitian, Layout.of(term.interior).size)
         if isinstance(term, Term) and isinstance(term.atom, Semidefinite)
         else None
-        for term in (node.factors if isinstance(node, Product) else [node])
+        for term in factors
     ]
     if not set(layout.kinds) <= {Kind.SYMMETRIC, Kind.HERMITIAN}:
         return False

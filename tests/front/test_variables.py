@@ -107,6 +107,11 @@ def test_geometry_on_symmetric_matrices(barrier):
     assert ellipsoid.contains(1.7 * X) and not ellipsoid.contains(1.71 * X)
 
 
+def test_a_stack_takes_a_product_of_one_repeated_cone():
+    cones, stack = jaxipm.product(*[barriers.psd(2)] * 3), np.stack([eye, 2 * eye, 3 * eye])
+    chex.assert_trees_all_close(jaxipm.newton_step(cones, symmetric(stack)), stack)
+
+
 def test_verify_on_hermitian_matrices():
     report = jaxipm.verify(lambda X: -logdet(X), symmetric(eye + 0j))
     assert not report.failed and report.nu == pytest.approx(2)
