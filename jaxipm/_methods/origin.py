@@ -13,6 +13,9 @@ from jaxipm._problem.problem import Block, Blocks, Problem
 from jaxipm._problem.status import Cause, first_cause
 from jaxipm._problem.units import Units
 
+# Printing P to nine digits changes each entry by up to this share of the largest.
+_PRINTED = 5e-9
+
 
 @pytree
 class Origin:
@@ -106,6 +109,8 @@ def is_convex(hessian: Curvature | None, units: Units, smooth: bool) -> jax.Arra
     eps = float(jnp.finfo(hessian.dtype).eps)
     diagonal = hessian.diagonal()
     noise = len(hessian) * eps * largest(diagonal * units.x**2) / units.x**2
+    # Units may blow up entries that are mostly rounding, so the matrix counts as given too.
+    noise += jnp.where(diagonal >= 0, _PRINTED * len(hessian) ** 0.5 * largest(diagonal), 0)
     if smooth:  # where a function is nearly linear, autodiff gives only the rounding of its slope
         noise += eps**0.5 * units.cost / units.x**2
     return is_semidefinite(hessian, noise, eps**0.5)

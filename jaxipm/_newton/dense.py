@@ -21,9 +21,11 @@ _NOISE = 4
 # errors (for each row) of zero.
 _DEPENDENT = 10
 # The diagonal is lifted by one rounding error. If Cholesky fails all the same, the lift grows by
-# this factor, up to this many rounding errors.
+# this factor, up to this many rounding errors. A matrix that needs more comes from a P that passes
+# as semidefinite but is not. It gets the last lift, which is large enough to hide that.
 _LIFT_GROWTH = 8.0
 _LARGEST_LIFT = 1e5
+_LAST_LIFT = 1e-4
 # A pivot that has lost this share of its digits signals a matrix that should not have been formed.
 _CANCELLED = 0.7
 
@@ -136,8 +138,10 @@ def _factor_saddle(
         )
 
     def retry(state: tuple) -> tuple:
-        factor = attempt(M, root, lift := state[1] * _LIFT_GROWTH)
+        lift = state[1] * _LIFT_GROWTH
+        lift = jnp.where(state[1] < _LARGEST_LIFT * eps, lift, _LAST_LIFT)
+        factor = attempt(M, root, lift)
         return factor, lift, factor.ok
 
-    failing = lambda state: active & ~state[2] & (state[1] < _LARGEST_LIFT * eps)
+    failing = lambda state: active & ~state[2] & (state[1] < max(_LARGEST_LIFT * eps, _LAST_LIFT))
     return while_loop(failing, retry, (factor, lift, good))[0]

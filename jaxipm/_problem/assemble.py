@@ -60,10 +60,19 @@ def assemble(data: Data) -> tuple[Problem, jax.Array]:
     objective = data.objective
     if isinstance(objective, Polynomial):
         P = None if objective.P is None else as_operator(objective.P, data.dtype)
-        P = None if P is None else (P + P.T).map(lambda entry: entry / 2)
+        P = None if P is None else _symmetric(P)
         objective = Polynomial(cast(objective.c), P)
     blocks = tuple(_block(stack, sources) for stack in data.terms.stacks)
     return Problem(objective, A, b, blocks), affine
+
+
+def _symmetric(P: Operator) -> Operator:
+    """The symmetric part, with zero for each diagonal entry that only rounding made negative."""
+    diagonal = P.diagonal()
+    noise = len(P) * jnp.finfo(P.dtype).eps * jnp.max(diagonal)
+    spoilt = jnp.where((diagonal < 0) & (diagonal >= -noise), diagonal, 0)
+    mend = lambda entry, bad: entry - jax.lax.stop_gradient(jnp.where(entry == bad, bad, 0))
+    return (P + P.T).map(lambda twice, bad: mend(twice / 2, bad), spoilt)
 
 
 def multipliers(data: Data, problem: Problem, z: Blocks) -> jax.Array:

@@ -102,9 +102,13 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
         in_units = unit * jnp.maximum(extent, 1)
         return 1 / jnp.maximum(jnp.abs(constant), jnp.minimum(in_units, as_given))
 
-    cost = units.cost
+    cost = grown = units.cost
+    if not all(block.linear for block in problem.blocks):
+        # Where the optimum is not attained, x outgrows its units, and the objective's terms too.
+        grown = cost * jnp.maximum(extent, 1)
     if all(block.conic for block in problem.blocks):  # another set's formula may hide large terms
-        cost = jnp.minimum(cost, jnp.maximum(force, largest(cancelled)) * magnitude)
+        terms = jnp.maximum(force, largest(cancelled)) * magnitude
+        cost, grown = jnp.minimum(cost, terms), jnp.minimum(grown, terms)
     blocks = problem.blocks
     return Residuals(
         x=residual,
@@ -113,7 +117,7 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
         z=tuple(s - (b.h - product) for b, product, s in zip(blocks, Gx, point.s, strict=True)),
         value=value,
         gradient=gradient,
-        value_scale=jnp.maximum(jnp.abs(value), jnp.clip(1, _SMALLEST_SHARE * cost, cost)),
+        value_scale=jnp.maximum(jnp.abs(value), jnp.clip(1, _SMALLEST_SHARE * cost, grown)),
         x_weights=x_weights,
         y_weights=weights(units.b, norms.b, problem.b),
         z_weights=tuple(map(weights, units.s, norms.s, [block.h for block in blocks])),

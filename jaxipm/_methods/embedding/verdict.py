@@ -161,14 +161,14 @@ def verdict(
 
     On a polyhedron a true one improves down to rounding, so one that levels off sooner is in doubt.
     """
-    good = jnp.minimum(tol, problem.eps**0.5)
-    weakest = jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST)
+    good = usual = jnp.minimum(tol, problem.eps**0.5)
+    weakest = lambda good: jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST)
     if isinstance(problem.objective, Polynomial) and all(b.linear for b in problem.blocks):
         good = jnp.minimum(good, _ROUNDING_ROOM * problem.eps)
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
     needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
-    needed = jnp.where(stalled, weakest, needed)
-    is_ray = errors.unbounded <= needed
+    is_ray = errors.unbounded <= jnp.where(stalled, weakest(good), needed)
+    needed = jnp.where(stalled, weakest(usual), needed)
     if not (isinstance(problem.objective, Polynomial) and all(b.conic for b in problem.blocks)):
         # A function can only be seen to go on, so it must have been followed a very long way.
         is_ray &= errors.descent <= jnp.where(stalled, problem.eps**0.4, problem.eps)
