@@ -23,7 +23,10 @@ from jaxipm._problem.units import Units
 
 # μ rises by at most this factor a step; over that range the path is nearly straight.
 _CLIMB = 30.0
+# From within this distance of the path, Newton's method converges quadratically.
 _CLIMBING_RADIUS = 0.25
+# Near a boundary the distance is uncertain by this many rounding errors of |s|ᵀ|z|/μ.
+_ROUNDINGS = 4
 # A step that would leave a symmetric cone goes this share of the way to its boundary.
 _TO_BOUNDARY = 0.9
 # Under this decrement Newton's method more than halves it, unless rounding has taken over.
@@ -91,7 +94,10 @@ def _step(
     P = problem.objective.hessian(point.x)
     system, taylors = newton_system(problem, units, P, point, mu, active)
     # Climbing multiplies the distance from the path, so it waits until that is small.
-    climb = jnp.where(_proximity(point, mu, taylors) < _CLIMBING_RADIUS, _CLIMB, 1)
+    parts = zip(point.s, point.z, mu, taylors, strict=True)
+    terms = largest([pairing(jnp.abs(s), jnp.abs(z)) / m for s, z, m, taylor in parts if taylor])
+    radius = _CLIMBING_RADIUS + jnp.minimum(_ROUNDINGS * problem.eps * terms, 1)
+    climb = jnp.where(_proximity(point, mu, taylors) < radius, _CLIMB, 1)
     aims = jax.tree.map(lambda mu, target: jnp.minimum(climb * mu, target), mu, targets)
     residuals = residuals_at(problem, units, point)
     linear = (residuals.x, residuals.y, residuals.z)

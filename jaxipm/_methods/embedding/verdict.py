@@ -44,12 +44,14 @@ class Errors:
     unbounded: jax.Array
     # The reciprocal of how far the objective has fallen and x has gone, in their units.
     descent: jax.Array
+    # As `unbounded`, but beside the length of the ray and not the objective's fall along it.
+    drift: jax.Array
     # The error of x, scaled to meet its aim at the tolerance. It is unknown until the gap does.
     x: jax.Array
 
     @classmethod
     def unknown(cls, dtype: Any) -> "Errors":
-        return cls(*[jnp.full((), jnp.inf, dtype)] * 7)
+        return cls(*[jnp.full((), jnp.inf, dtype)] * 8)
 
     @property
     def finest(self) -> jax.Array:
@@ -78,7 +80,7 @@ def errors_at(
     sharpening = jnp.clip(_ROUNDING_ROOM * problem.eps / tol, _SHARPENING, 1)
     aim = jnp.minimum(scale, jnp.maximum(sharpening * jnp.abs(residuals.value), _MODEST_VALUE))
     relative = lambda size: jnp.maximum(residuals.error, largest(gap / size))
-    unbounded, descent = _ray_error(problem, units, iterate, residuals)
+    unbounded, descent, drift = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
     sharp = path = relative(aim)
     if not isinstance(problem.objective, Polynomial):
@@ -90,6 +92,7 @@ def errors_at(
         infeasible,
         unbounded,
         descent,
+        drift,
         jnp.full_like(gap, jnp.inf),
     )
 
@@ -129,7 +132,7 @@ def _certificate_error(
 
 def _ray_error(
     problem: Problem, units: Units, iterate: Iterate, residuals: Residuals
-) -> tuple[Any, Any]:
+) -> list[jax.Array]:
     x, objective = iterate.point.x, problem.objective
     drift = [(residuals.y + problem.b) / units.b]
     drift += [
@@ -143,9 +146,10 @@ def _ray_error(
             drift.append(jnp.where(bend > 0, (residuals.gradient - slope) * units.x / bend, 0))
     fall = -inner(slope, x) / size
     # A slope that is flat to rounding, over a long way, is no descent.
-    doubt = jnp.maximum(largest(drift), problem.eps * largest(x / units.x))
+    extent = largest(x / units.x)
+    doubt = jnp.maximum(largest(drift), problem.eps * extent)
     descent = 1 / jnp.minimum(fall, largest(x / units.horizon))
-    return jnp.where(fall > 0, doubt / fall, jnp.inf), jnp.where(fall > 0, descent, jnp.inf)
+    return [jnp.where(fall > 0, v, jnp.inf) for v in (doubt / fall, descent, doubt / extent)]
 
 
 def verdict(
@@ -161,14 +165,15 @@ def verdict(
 
     On a polyhedron a true one improves down to rounding, so one that levels off sooner is in doubt.
     """
-    good = usual = jnp.minimum(tol, problem.eps**0.5)
-    weakest = lambda good: jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST)
+    good = jnp.minimum(tol, problem.eps**0.5)
+    weakest, straight = jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST), jnp.asarray(True)
     if isinstance(problem.objective, Polynomial) and all(b.linear for b in problem.blocks):
         good = jnp.minimum(good, _ROUNDING_ROOM * problem.eps)
+        straight = errors.drift <= _CERTIFICATE_RANGE * good
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
     needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
-    is_ray = errors.unbounded <= jnp.where(stalled, weakest(good), needed)
-    needed = jnp.where(stalled, weakest(usual), needed)
+    needed = jnp.where(stalled, weakest, needed)
+    is_ray = (errors.unbounded <= needed) & straight
     if not (isinstance(problem.objective, Polynomial) and all(b.conic for b in problem.blocks)):
         # A function can only be seen to go on, so it must have been followed a very long way.
         is_ray &= errors.descent <= jnp.where(stalled, problem.eps**0.4, problem.eps)
