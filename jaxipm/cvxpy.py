@@ -198,10 +198,17 @@ def _conic_form(data: dict) -> Callable[..., Solution]:
         rows[dims.zero :],
         right[dims.zero :],
         _cones(dims),
-        P=None if P is None else (P + P.T) / 2,
+        P=None if P is None else _symmetric_part(P),
         A=rows[: dims.zero],
         b=right[: dims.zero],
     )
+
+
+def _symmetric_part(P: Any) -> Any:
+    """Adding SciPy matrices would drop zeros, and a parameter of zero would then recompile."""
+    P = P.tocoo()
+    at = (np.r_[P.row, P.col], np.r_[P.col, P.row])
+    return type(P)((np.tile(P.data / 2, 2), at), shape=P.shape)
 
 
 def _cold_start(solve: Callable[..., Solution]) -> Solution:

@@ -12,6 +12,10 @@ from jaxipm._jax.trees import as_array, is_traced
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.public import is_sparse, read_sparse
 
+# A SciPy matrix within this shape would be factored densely anyway, and as an array it shares one
+# compilation with every other pattern.
+_TINY = (200, 30)
+
 
 def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
     """A real array from a list, a NumPy or JAX array, or a sparse matrix."""
@@ -33,11 +37,11 @@ def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
 
 def read_matrix(name: str, value: Any) -> Any:
     """As `read_array`, except that a sparse matrix stays sparse."""
-    if (
-        not is_sparse(value)
-        or len(value.shape) != 2
-        or (matrix := read_sparse(name, value)) is None
-    ):
+    if not is_sparse(value) or len(value.shape) != 2:
+        return read_array(name, value)
+    if scipy.sparse.issparse(value) and all(map(operator.le, value.shape, _TINY)):
+        return read_array(name, value)
+    if (matrix := read_sparse(name, value)) is None:
         return read_array(name, value)
     return SparseMatrix(matrix.pattern, read_array(name, matrix.values))
 
