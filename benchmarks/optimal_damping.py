@@ -1,4 +1,4 @@
-"""Computes the table of optimal Newton step lengths in `jaxipm/_analysis/optimal_damping.py`.
+"""Computes the table of optimal Newton step lengths in `jaxipm/_geometry/optimal_damping.py`.
 
 The worst that a self-concordant function can do to a damped Newton step is a control problem in two
 dimensions. Along the step d = -γg, for s from 0 to 1, the Hessian WWᵀ moves by W′ = ‖Wᵀd‖·W·U,

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxipm._analysis.complexity import NuEstimate, estimate
 from jaxipm._analysis.subject import Scalar, read_point, starting_point, trace_barrier
 from jaxipm._barriers.barrier import Barrier
+from jaxipm._geometry.complexity import NuEstimate, estimate
 from jaxipm._jax.trees import PyTree, is_traced
 
 # Asked for by name, the estimate is worth more search than a solve spends on it in passing.

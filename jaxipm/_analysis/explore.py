@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from jaxipm._analysis.oracle import Oracle, Points, join
-from jaxipm._analysis.stepping import Jet, resize, roughness
+from jaxipm._geometry.stepping import Jet, resize, roughness
 
 # A ray ends when its step is this power of eps times the distance covered: about 1e-10.
 _RESOLUTION = 0.65

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jaxipm._analysis.metric import along, expand
-from jaxipm._analysis.optimal_damping import optimal_length
 from jaxipm._analysis.subject import Scalar, read_point, trace_barrier, trace_scalar
 from jaxipm._barriers.arguments import read_array, require
 from jaxipm._barriers.barrier import Barrier
 from jaxipm._barriers.variable import quadratic_on_coordinates, rows_on_coordinates
+from jaxipm._geometry.metric import along, expand
+from jaxipm._geometry.optimal_damping import optimal_length
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout, PyTree, as_variable, pytree, static
 from jaxipm._matrices.guarded import pinv, svd

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._analysis.metric import Metric, along, expand
-from jaxipm._analysis.stepping import Jet
 from jaxipm._analysis.subject import Scalar, trace_barrier
 from jaxipm._barriers.barrier import Barrier
+from jaxipm._geometry.metric import Metric, along, expand
+from jaxipm._geometry.stepping import Jet
 from jaxipm._jax.trees import Layout, pytree
 
 # Points in a batch: enough to hide the cost of a call, few enough to waste little on padding.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxipm._barriers.barrier import Barrier, as_barrier
 from jaxipm._barriers.expression import Node, not_scalar
 from jaxipm._barriers.variable import on_arrays
+from jaxipm._front.solve import solve
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.trees import Layout, PyTree, as_pytree, as_variable, is_traced, pytree, ravel
 
@@ -69,8 +70,6 @@ def starting_point(barrier: Barrier | Callable, x0: PyTree | None) -> PyTree:
             "x0 is needed, since the barrier knows no point of its domain. "
             "Pass one, or use Barrier(fn, interior=...)."
         )
-    from jaxipm import solve  # the solver imports this package
-
     solution = solve(jax.tree.map(jnp.zeros_like, barrier._point), barrier)
     inside = solution.success & barrier.contains(solution.x)
     if not is_traced(inside) and not inside:

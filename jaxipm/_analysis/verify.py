@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._analysis import checks, concordance, explore
-from jaxipm._analysis.complexity import UNBOUNDED, NuEstimate
 from jaxipm._analysis.estimate_nu import search
 from jaxipm._analysis.oracle import Oracle, Points, consulting, join
 from jaxipm._analysis.report import CHECKS, Check, Verification
 from jaxipm._analysis.subject import read_point, starting_point, trace_barrier
 from jaxipm._barriers.barrier import Barrier, as_barrier, require_at_least_one
+from jaxipm._geometry.complexity import UNBOUNDED, NuEstimate
 from jaxipm._jax.trees import Layout, PyTree, is_traced
 
 # Random rays, and as many central paths. A corner shows about as many constraints as there are

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._barriers.conjugate import conjugate
 from jaxipm._barriers.expression import Formula, Node, Preimage, Product, Scaled, Sum, Term
 from jaxipm._jax.trees import Layout, PyTree, as_pytree, as_variable, is_traced, ravel
 from jaxipm._sparse.pattern import Index, spans
@@ -103,9 +104,12 @@ class Barrier:
 
     def conjugate(self) -> "Barrier":
         """The Legendre dual F*(p) = sup(-pᵀx - F(x)), for the dual cone. It keeps ν."""
-        from jaxipm._barriers.conjugate import conjugate  # it builds on this class
-
-        return conjugate(self)
+        if self._point is None or not (is_traced(self) or self.interior is not None):
+            raise ValueError(
+                "conjugate needs an interior point of the cone, and this barrier knows none. "
+                "Give it one with Barrier(barrier, interior=...)."
+            )
+        return build(*conjugate(self._node, 1.0 * ravel(self._point), Layout.of(self._point)))
 
     def __add__(self, other: "Barrier | Callable") -> "Barrier":
         if isinstance(other, int) and other == 0:  # what the built-in sum() starts from

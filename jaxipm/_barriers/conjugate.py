@@ -9,49 +9,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._barriers.arguments import module_for, require
-from jaxipm._barriers.barrier import Barrier, build, cone, product
 from jaxipm._barriers.expression import Formula, Node, Product, Scaled, Term
 from jaxipm._barriers.legendre import legendre
 from jaxipm._barriers.symmetric import Orthant, SecondOrder, Semidefinite, SymmetricCone
 from jaxipm._jax.closure import Closure, trace
 from jaxipm._jax.loops import manual_axes
 from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
+from jaxipm._sparse.pattern import Index
 
 # The identities of a cone's barrier must hold to this power of eps, which leaves room for an
 # interior point that is far from central.
 _IDENTITY_DIGITS = 0.4
 
 
-def conjugate(barrier: Barrier) -> Barrier:
-    """F*(p) = sup(-pᵀx - F(x)), on flat vectors p. It has the same ν, and -∇F(x) in its domain.
+def conjugate(node: Node, point: Any, layout: Layout, weight: Any = 1) -> tuple[Node, Any, Any]:
+    """The conjugate of weight·F, which is weight·(F* + ν log weight); its ν; and an interior point.
 
+    F*(p) = sup(-pᵀx - F(x)) acts on flat vectors, and `point` is a flat point of F's domain.
     Symmetric cones are their own duals, and products are taken factor by factor. For any other
     barrier, each evaluation of F* runs Newton's method on F.
     """
-    point = barrier._point
-    if point is None or not (is_traced(barrier) or barrier.interior is not None):
-        raise ValueError(
-            "conjugate needs an interior point of the cone, and this barrier knows none. "
-            "Give it one with Barrier(barrier, interior=...)."
-        )
-    return _conjugate(barrier._node, 1.0 * ravel(point), Layout.of(point), 1)
-
-
-def _conjugate(node: Node, point: Any, layout: Layout, weight: Any) -> Barrier:
-    """The conjugate of weight·F, which is weight·(F* + ν log weight)."""
     match node:
         case Scaled():
-            return _conjugate(node.inner, point, layout, weight * node.weight)
+            return conjugate(node.inner, point, layout, weight * node.weight)
         case Product():
             starts, lengths = node.spans(len(point))
             parts = [point[a : a + n] for a, n in zip(starts, lengths, strict=True)]
             pairs = zip((node.factors[kind] for kind in node.order.array), parts, strict=True)
-            return product(*(_conjugate(F, x, Layout.of(x), weight) for F, x in pairs))
+            duals = [conjugate(F, x, Layout.of(x), weight) for F, x in pairs]
+            factors, nus, points = zip(*duals, strict=True)
+            order = Index(np.arange(len(factors)))
+            return Product(factors, tuple(lengths.tolist()), order), sum(nus), ravel(points)
         case Term(atom=SymmetricCone() as algebra) if not is_traced(weight):
             interior = point if node.interior is None else node.interior
             term = Term(_dual_algebra(algebra, float(weight)), None, interior)
-            dual = build(term, algebra.degree(len(point)), interior)
-            return dual if weight == 1 else weight * dual
+            dual = term if weight == 1 else Scaled(weight, term)
+            return dual, weight * algebra.degree(len(point)), interior
     unweighted = isinstance(weight, int) and weight == 1
     return _by_newton(_Flat(node if unweighted else Scaled(weight, node), layout), point)
 
@@ -67,7 +60,7 @@ class _Flat:
         return self.node(self.layout.unravel(x))
 
 
-def _by_newton(barrier: _Flat, point: Any) -> Barrier:
+def _by_newton(barrier: _Flat, point: Any) -> tuple[Node, Any, Any]:
     term = barrier.node if isinstance(barrier.node, Term) else None
     known_cone = term is not None and isinstance(term.atom, Formula) and term.atom.conic
     dtype = jnp.result_type(point)
@@ -84,7 +77,8 @@ def _by_newton(barrier: _Flat, point: Any) -> Barrier:
     xp = module_for(interior, inside, is_cone)
     interior = xp.where(xp.asarray(inside) & xp.asarray(is_cone), xp.asarray(interior), np.nan)
     nu = term.nu if term is not None and known_cone else _tidy(nu)
-    return cone(legendre, barrier, point, nu, nu=nu, interior=interior)
+    formula = Formula(jax.tree_util.Partial(legendre, barrier, point, nu), None, conic=True)
+    return Term(formula, nu, interior), nu, interior
 
 
 @jax.jit(static_argnums=2)

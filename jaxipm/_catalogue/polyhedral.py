@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxipm._barriers.arguments import module_for, read_array, require
 from jaxipm._barriers.barrier import Barrier, cone
-from jaxipm._barriers.conjugate import conjugate
 from jaxipm._jax.trees import is_traced
 from jaxipm._matrices.guarded import svd
 
@@ -38,7 +37,7 @@ def entropic(rays: Any) -> Barrier:
 
     The barrier is the conjugate of `universal(rays)`, with the same limits on size, and ν = n.
     """
-    return conjugate(_universal_of("rays", rays))
+    return _universal_of("rays", rays).conjugate()
 
 
 def _universal(rays: Any, members: Any, log_volumes: Any, s: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxipm
 from benchmarks.optimal_damping import worst_case
-from jaxipm._analysis.optimal_damping import RESTORED, WIDEST
+from jaxipm._geometry.optimal_damping import RESTORED, WIDEST
 
 share = lambda decrement, rule="optimal": float(jaxipm.damping(decrement, rule))
 

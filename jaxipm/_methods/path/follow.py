@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._analysis.complexity import estimate
+from jaxipm._geometry.complexity import estimate
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import all_finite, any_true, largest, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._analysis.optimal_damping import RESTORED, WIDEST, optimal_length
 from jaxipm._barriers.arguments import require
+from jaxipm._geometry.optimal_damping import RESTORED, WIDEST, optimal_length
 from jaxipm._jax.trees import pytree, static
 from jaxipm._methods.path.follow import PathMethod
 from jaxipm._methods.path.local import Geometry

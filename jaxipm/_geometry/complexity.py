@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxipm._analysis.homogeneity import homogeneous_degree
-from jaxipm._analysis.metric import Metric, along, expand
-from jaxipm._analysis.stepping import Jet, resize, roughness
+from jaxipm._geometry.homogeneity import homogeneous_degree
+from jaxipm._geometry.metric import Metric, along, expand
+from jaxipm._geometry.stepping import Jet, resize, roughness
 from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import PyTree, all_finite, is_traced, pytree, select
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._analysis.stepping import Jet
+from jaxipm._geometry.stepping import Jet
 from jaxipm._jax.trees import pytree
 from jaxipm._matrices.guarded import eigh
 
