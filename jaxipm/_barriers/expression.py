@@ -11,7 +11,7 @@ import numpy as np
 from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.symmetric import SymmetricCone
 from jaxipm._jax.batching import members
-from jaxipm._jax.trees import Layout, PyTree, pytree, ravel, static
+from jaxipm._jax.trees import Layout, PyTree, pytree, ravel, static, unmarked
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Index
 from jaxipm._sparse.product import pick
@@ -67,9 +67,13 @@ class Term:
         )
 
     def __call__(self, x: PyTree) -> jax.Array:
+        if not self.acts_on_vector:
+            shaped = x if self.interior is None else self.interior
+            if Layout.of(shaped).plain == Layout.of(x).plain:
+                return self.atom(jax.tree.map(jnp.asarray, unmarked(x)))
         self.check(Layout.of(x))
         if self.interior is None:
-            return self.atom(jnp.asarray(ravel(x)) if self.acts_on_vector else x)
+            return self.atom(jnp.asarray(ravel(x)))
         return self.atom(Layout.of(self.interior).unravel(jnp.asarray(ravel(x))))
 
 

@@ -255,6 +255,11 @@ def ravel(tree: PyTree) -> Any:
     return _join([Kind.of(leaf).pack(as_array(_unmarked(leaf))) for leaf in leaves])
 
 
+def unmarked(tree: PyTree) -> PyTree:
+    """The plain arrays, without the marks of `symmetric`."""
+    return jax.tree.map(_unmarked, tree, is_leaf=is_marked)
+
+
 def _unmarked(leaf: Any) -> Any:
     return leaf.matrix if is_marked(leaf) else leaf
 

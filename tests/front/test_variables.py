@@ -112,6 +112,13 @@ def test_a_stack_takes_a_product_of_one_repeated_cone():
     chex.assert_trees_all_close(jaxipm.newton_step(cones, symmetric(stack)), stack)
 
 
+@pytest.mark.parametrize("interior", [None, eye, eye + 0j, symmetric(eye)])
+def test_a_barrier_is_called_alike_on_real_complex_and_marked_matrices(interior):
+    barrier = jaxipm.Barrier(lambda X: -logdet(X), interior=interior)
+    for X in (2 * eye, 2 * eye + 0j, symmetric(2 * eye)):
+        assert barrier(X) == pytest.approx(-np.log(4))
+
+
 def test_verify_on_hermitian_matrices():
     report = jaxipm.verify(lambda X: -logdet(X), symmetric(eye + 0j))
     assert not report.failed and report.nu == pytest.approx(2)
