@@ -112,6 +112,21 @@ def qics_semidefinite(problem):
     return solve
 
 
+def qics_unit_diagonal(cost):
+    """Minimises ⟨cost, X⟩ over the positive semidefinite X with a diagonal of ones."""
+    import qics
+
+    side = len(cost)
+    A = sparse.eye(side**2, format="csr")[:: side + 1]
+
+    def solve():
+        cones = [qics.cones.PosSemidefinite(side)]
+        model = qics.Model(c=cost.reshape(-1, 1), A=A, b=np.ones((side, 1)), cones=cones)
+        return qics.Solver(model, verbose=0).solve()["x_opt"].reshape(side, side)
+
+    return solve
+
+
 def piqp(P, q, G, h):
     import piqp
 

@@ -11,7 +11,7 @@ import platform
 
 import jax
 
-from benchmarks import conic, control, overheads, quadratic
+from benchmarks import conic, control, overheads, plain, quadratic
 from benchmarks.harness import HEADER, as_row
 
 WORKLOADS = {
@@ -27,6 +27,9 @@ WORKLOADS = {
         conic.layers,
         control.single,
         control.with_gradients,
+        plain.structured,
+        plain.max_cut,
+        plain.spellings,
         overheads.short_step,
         overheads.compiling,
     )

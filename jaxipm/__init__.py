@@ -17,7 +17,7 @@ from jaxipm._analysis.verify import verify
 from jaxipm._barriers.barrier import Barrier, product
 from jaxipm._barriers.variable import symmetric
 from jaxipm._front.forms import solve_conic, solve_lp, solve_qp
-from jaxipm._front.solve import analytic_center, central_path, solve
+from jaxipm._front.solve import analytic_center, central_path, explain, solve
 from jaxipm._matrices.functions import logdet, logm, powm, sqrtm
 from jaxipm._matrices.packing import hmat, hvec, smat, svec
 from jaxipm._methods.embedding.primal_dual import PrimalDual
@@ -48,6 +48,7 @@ __all__ = [
     "dikin_ellipsoid",
     "dual_norm",
     "estimate_nu",
+    "explain",
     "hmat",
     "hvec",
     "local_norm",

@@ -14,7 +14,11 @@ from jaxipm._jax.trees import Layout, largest
 
 def trace_affine(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure:
     """Traces `fn`, and raises a ValueError if its Jacobian depends on the variable."""
-    closure = trace(fn, layout, dtype, name)
+    require_affine(closure := trace(fn, layout, dtype, name), fn, name)
+    return closure
+
+
+def require_affine(closure: Closure, fn: Callable, name: str) -> None:
     if not _has_constant_jacobian(closure.code):
         label = getattr(getattr(fn, "func", fn), "__name__", "<lambda>")
         label = name if label == "<lambda>" else f"{name} ({label})"
@@ -23,7 +27,6 @@ def trace_affine(fn: Callable, layout: Layout, dtype: Any, name: str) -> Closure
             "multiples and rearrangements of the variable's entries are allowed; put anything "
             "else inside the barrier's own function."
         )
-    return closure
 
 
 @functools.lru_cache(maxsize=1024)

@@ -25,6 +25,8 @@ class Barrier:
         nu: The complexity parameter ν = sup ‖∇F‖*², if you know it or a bound on it.
         interior: A point of the domain.
         domain: A predicate, for a formula that is also finite outside its set.
+        opaque: Whether to solve with the formula as one dense term. By default it is read, as
+            `explain` shows, into cones and terms that each depend on few variables.
 
     `F + G` is the intersection and `alpha * F` a multiple; see also `compose` and `product`.
 
@@ -49,6 +51,8 @@ class Barrier:
         nu: Any = None,
         interior: PyTree | None = None,
         domain: Callable | None = None,
+        *,
+        opaque: bool = False,
     ) -> None:
         for name, value in (("fn", fn), ("domain", fn if domain is None else domain)):
             if not callable(value):
@@ -56,7 +60,8 @@ class Barrier:
         if nu is not None:
             require_at_least_one("nu", nu, "every barrier has ν ≥ 1")
         point = None if interior is None else as_variable(interior)
-        formula = Formula(as_pytree(fn), None if domain is None else as_pytree(domain))
+        domain = None if domain is None else as_pytree(domain)
+        formula = Formula(as_pytree(fn), domain, opaque=bool(opaque))
         self._node, self._nu, self._point, self._inside = Term(formula, nu, point), nu, point, True
 
     @property

@@ -26,6 +26,10 @@ class Formula:
     domain: Callable | None
     # Catalogue cones are logarithmically homogeneous, and never finite outside their set.
     conic: bool = static(default=False)
+    # Whether to solve with it as it is, without reading it.
+    opaque: bool = static(default=False)
+    # Whether it stands for the `inequality` of a solve, whose every entry is to be convex.
+    inequality: bool = static(default=False)
 
     def __call__(self, x: PyTree) -> jax.Array:
         value = jnp.asarray(self.fn(x))

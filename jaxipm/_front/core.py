@@ -57,6 +57,12 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
     value = jnp.where(infeasible | ~jnp.isfinite(value), jnp.inf, value)
     gap = jnp.where(solved | is_cause(outcome.cause, Cause.MAX_STEPS), outcome.gap, jnp.inf)
 
+    z_inequality = None
+    if data.inequality is not None:
+        shape = data.inequality.code.output
+        # Its term's multipliers are those of x, which the user has no use for, and then its own.
+        z_inequality = shape.unravel(z[len(z) - shape.size :])
+        z = z[: len(z) - shape.size - len(x)] if shape.size else z
     z_bounds: list[Any] = [None, None]
     for side in (1, 0):
         if bounds[side]:
@@ -82,6 +88,7 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
             rows.gap,
             rows.phase,
         ),
+        z_inequality=z_inequality,
         _cause=outcome.cause,
         _hints=jnp.asarray(int(find_hints(data)), np.int32),
         _restart=jax.tree.map(lambda v: jnp.where(solved, finite(v), 0), outcome.restart),

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.arguments import read_array, read_matrix, read_rows, read_size, require
 from jaxipm._barriers.barrier import Barrier
-from jaxipm._barriers.expression import Rows, Shift, Term, not_scalar
+from jaxipm._barriers.expression import Node, Rows, Shift, Term, not_scalar
 from jaxipm._barriers.variable import (
     on_arrays,
     on_coordinates,
@@ -19,18 +18,19 @@ from jaxipm._barriers.variable import (
     read_numbers,
     rows_and_equality,
 )
-from jaxipm._front.core import report, solve_compiled
+from jaxipm._front.core import report
+from jaxipm._front.inequality import with_inequality
+from jaxipm._front.plain import solve_as_read, with_start
 from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import trace, tracing_once
-from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
 from jaxipm._matrices.watch import watching
 from jaxipm._methods.driver import Method, Settings
 from jaxipm._methods.embedding.primal_dual import PrimalDual
 from jaxipm._methods.run import Plan
 from jaxipm._problem.assemble import Data
-from jaxipm._problem.objective import Objective, Polynomial, Quadratic, Smooth
-from jaxipm._problem.problem import TracedFormula
+from jaxipm._problem.objective import Objective, Polynomial, Quadratic
+from jaxipm._problem.reading import AffineMap, ReadObjective, with_reading
 from jaxipm._problem.solution import Solution
 from jaxipm._problem.terms import flatten_terms
 
@@ -46,7 +46,27 @@ class Form:
     bounds: tuple[bool, bool] = (False, False)
 
 
-def prepare_and_solve(
+@dataclasses.dataclass(frozen=True)
+class Prepared:
+    data: Data
+    plan: Plan
+    node: Node
+    x0: PyTree | None
+    # The functions to check afterwards, for a matrix that has ended far from symmetric.
+    watched: list
+
+
+def prepare_and_solve(form: Form, *arguments: Any, throw: bool = False, **options: Any) -> Solution:
+    """The arguments are those of `prepare`."""
+    ready = prepare(form, *arguments, **options)
+    solution = solve_as_read(ready.data, ready.plan, form.bounds, ready.node)
+    solution = report(refuse_asymmetric_start(solution, ready.x0), throw, stacklevel=3)
+    if ready.watched:
+        warn_if_asymmetric(solution.x, ready.watched, stacklevel=3)
+    return solution
+
+
+def prepare(
     form: Form,
     objective: Any,
     barrier: Barrier,
@@ -55,6 +75,7 @@ def prepare_and_solve(
     A: Any = None,
     b: Any = None,
     equality: Callable | None = None,
+    inequality: Callable | None = None,
     method: Method | None = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -62,8 +83,7 @@ def prepare_and_solve(
     warm_start: Solution | None = None,
     history: int = 0,
     verbose: bool = False,
-    throw: bool = False,
-) -> Solution:
+) -> Prepared:
     """An `objective` of None is zero."""
     x0 = None if x0 is None else _read_tree("x0", x0, read_numbers)
     linear = _linear_part(objective, Layout.of((x0, barrier._point)).is_complex)
@@ -84,44 +104,45 @@ def prepare_and_solve(
             equality = jax.tree_util.Partial(rows_and_equality, *rows, equality)
         A, b = read_rows(("A", "b"), None, None, layout.size)
 
+    method, smoothing = _method(method), _smoothing(smoothing, dtype)
+    any_path = isinstance(method, PrimalDual) and smoothing is None
     with tracing_once(), watching() as matrix_arguments:
-        terms = flatten_terms(barrier._node, layout, dtype)
+        constraints = None
+        if inequality is not None:
+            barrier, constraints = with_inequality(barrier, inequality, x0, layout, dtype)
+        terms = flatten_terms(barrier._node, layout, dtype, any_path=any_path)
         objective = _objective(objective, linear, P, layout, dtype)
     if x0 is None and terms.needs_start:
         raise ValueError(
             "x0 is needed: a plain function does not know a point of its own domain. "
             "Pass x0, or use Barrier(fn, interior=...)."
         )
-    if equality is not None:
-        equality = trace_affine(equality, layout, dtype, "equality")
     data = Data(
         objective,
         _cast_matrix(A, dtype),
         _cast(b, dtype),
-        equality,
+        None if equality is None else AffineMap.of(equality, layout, dtype, "equality"),
         terms,
-        _smoothing(smoothing, dtype),
+        smoothing,
         layout,
         dtype,
         form.z_on_rows,
+        constraints,
     )
 
     known = barrier._point
     inside = barrier._inside and known is not None
     if terms.needs_start:
-        inside = all(s.interior is None and isinstance(s.atom, TracedFormula) for s in terms.stacks)
+        inside = terms.needs_feasible_start
     if known is None or Layout.of(known).size != layout.size:
         known = np.zeros(layout.size)
     given = None if x0 is None else _cast(ravel(x0), dtype)
     settings = _settings(tol, max_steps, history, verbose, dtype)
     settings = dataclasses.replace(settings, starts_inside=inside)
     restart = _restart(warm_start, data)
-    plan = Plan(_method(method), settings, given, _cast(ravel(known), dtype), restart)
-    solution = on_any_mesh(lambda *args: solve_compiled(*args, form.bounds), data, plan)
-    solution = report(refuse_asymmetric_start(solution, x0), throw, stacklevel=3)
-    if matrix_arguments:
-        warn_if_asymmetric(solution.x, functions, stacklevel=3)
-    return solution
+    plan = Plan(method, settings, given, _cast(ravel(known), dtype), restart)
+    watched = functions if matrix_arguments else []
+    return Prepared(*with_start(data, plan), barrier._node, x0, watched)
 
 
 def _read_tree(name: str, value: PyTree, read: Callable) -> PyTree:
@@ -196,14 +217,14 @@ def _cast_matrix(matrix: Any, dtype: np.dtype) -> Any:
 
 def _objective(
     objective: Any, linear: PyTree | None, P: Any, layout: Layout, dtype: Any
-) -> Objective:
+) -> Objective | ReadObjective:
     if not callable(objective):
         c = np.zeros(layout.size) if linear is None else layout.pack(linear)
         return Polynomial(_cast(c, dtype), None if P is None else _cast_matrix(P, dtype))
     fn = trace(as_pytree(objective), layout, dtype, "objective")
     if fn.code.output.size != 1:
         raise ValueError(not_scalar("objective", fn.code.output))
-    return Smooth(fn)
+    return with_reading(fn)
 
 
 def _smoothing(smoothing: Any, dtype: Any) -> Any:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._barriers.arguments import read_array, require
-from jaxipm._barriers.barrier import Barrier, as_barrier
-from jaxipm._front.prepare import Form, prepare_and_solve
+from jaxipm._barriers.barrier import Barrier, as_barrier, build
+from jaxipm._barriers.expression import Sum
+from jaxipm._front.explanation import Explanation, explain_data
+from jaxipm._front.prepare import Form, prepare, prepare_and_solve
 from jaxipm._jax.trees import PyTree
 from jaxipm._methods.driver import Method
 from jaxipm._problem.solution import Solution
@@ -16,12 +18,13 @@ from jaxipm._problem.solution import Solution
 
 def solve(
     objective: Any,
-    barrier: Barrier | Callable,
+    barrier: Barrier | Callable | None = None,
     x0: PyTree | None = None,
     *,
     A: Any = None,
     b: Any = None,
     equality: Callable | None = None,
+    inequality: Callable | None = None,
     method: Method | None = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -37,13 +40,16 @@ def solve(
         objective: An array or pytree shaped like the variable (linear), a `Quadratic`, or any
             smooth convex JAX function.
         barrier: A JAX function of the variable, or a `Barrier`. It may close over traced values.
-        x0: Any pytree. For a plain function, a point of the domain; it need not meet the
-            equalities. If every term of the barrier knows an interior point, it only gives the
-            shape, and may be left out when the objective or the barrier gives that.
-            Leaves may be complex, or marked with `symmetric`.
+        x0: Any pytree. For a plain function, a point of the domain, unless all its terms are
+            cones or -log of concave functions; it need not meet the equalities. If every term
+            of the barrier knows an interior point, it only gives the shape, and may be left out
+            when the objective or the barrier gives that. Leaves may be complex, or marked
+            with `symmetric`.
         A: With `b`, the equalities `A @ x = b` on the flattened variable.
         b: See `A`.
         equality: An affine function of the variable that must be zero. It may be complex.
+        inequality: A smooth convex function of the variable, whose result, any pytree, must be
+            ≤ 0. It need only be finite at `x0`. Its multipliers are `Solution.z_inequality`.
         method: `PrimalDual()`, the default, or `ShortStep()`, `LongStep()`, `PotentialReduction()`.
         tol: The bound on the gap and the residuals, relative to the problem's size. By default
             1e-8 in float64 and 1e-4 in float32.
@@ -60,16 +66,14 @@ def solve(
         >>> print(f"{solution.value:.3f}")
         -5.000
     """
-    if objective is None:
-        raise TypeError("objective must be an array, a Quadratic or a function, but is None.")
     return prepare_and_solve(
         Form(),
-        objective,
-        as_barrier(barrier),
+        *_stated(objective, barrier),
         x0,
         A=A,
         b=b,
         equality=equality,
+        inequality=inequality,
         method=method,
         tol=tol,
         max_steps=max_steps,
@@ -79,6 +83,31 @@ def solve(
         verbose=verbose,
         throw=throw,
     )
+
+
+def _stated(objective: Any, barrier: Barrier | Callable | None) -> tuple[Any, Barrier]:
+    if objective is None:
+        raise TypeError("objective must be an array, a Quadratic or a function, but is None.")
+    return objective, build(Sum(()), None) if barrier is None else as_barrier(barrier)
+
+
+def explain(
+    objective: Any,
+    barrier: Barrier | Callable | None = None,
+    x0: PyTree | None = None,
+    **keywords_of_solve: Any,
+) -> Explanation:
+    """How `solve` would read these arguments, as a table to print. It compiles nothing.
+
+    It lists the terms found, why anything was kept whole, and the Newton system chosen.
+
+    Example:
+        >>> table = explain(jnp.ones(2), lambda x: -jnp.log(1 - x @ x), jnp.zeros(2))
+        >>> print(table.terms[0].kind)
+        convex quadratic
+    """
+    keywords_of_solve.pop("throw", None)
+    return explain_data(prepare(Form(), *_stated(objective, barrier), x0, **keywords_of_solve).data)
 
 
 def analytic_center(

@@ -1,5 +1,7 @@
 """Where every method begins: the data checked, a slack inside each term, and the units."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -26,6 +28,8 @@ class Origin:
     s: Blocks
     taylors: tuple[Taylor | None, ...]
     units: Units
+    # Whether x is inside the plain functions, of which there are some.
+    inside: Any = False
 
 
 def choose_start(
@@ -99,7 +103,9 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
             Cause.NONCONVEX_OBJECTIVE if smooth else Cause.INDEFINITE_P,
         ),
     )
-    return Origin(cause, x, tuple(slacks), tuple(taylors), units)
+    outside = [~own for block, own in zip(problem.blocks, at_x, strict=True) if block.plain]
+    inside = ~any_true(outside) if outside else False
+    return Origin(cause, x, tuple(slacks), tuple(taylors), units, inside)
 
 
 def is_convex(hessian: Curvature | None, units: Units, smooth: bool) -> jax.Array:
@@ -121,9 +127,10 @@ def _inner_slack(problem: Problem, block: Block, x: jax.Array) -> tuple[jax.Arra
     own, members = block.slack(x), block.shape[0]
     if block.interior is None:
         return own, jnp.ones(members, bool)
-    if block.unguarded or not isinstance(problem.objective, Smooth):
+    formulas = any(not b.conic for b in problem.blocks) and block.conic
+    if block.unguarded or not (formulas or block.plain or isinstance(problem.objective, Smooth)):
         return block.interior, jnp.zeros(members, bool)
-    # Such an objective may be undefined outside the set, so a feasible x is kept feasible.
+    # The objective or a formula may be undefined outside this set, so a feasible x is kept so.
     inside = jnp.isfinite(block.value(own))
     return jnp.where(inside[:, None], own, block.interior), inside
 

@@ -11,7 +11,7 @@ from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Method, Outcome, Settings
 from jaxipm._methods.embedding.primal_dual import DEFAULT_STEPS
 from jaxipm._methods.origin import Origin, choose_start, find_origin, is_convex
-from jaxipm._problem.assemble import Data, assemble
+from jaxipm._problem.assemble import Data, assemble, in_own_terms
 from jaxipm._problem.objective import Polynomial, Smooth
 from jaxipm._problem.operators import as_operator
 from jaxipm._problem.problem import Problem
@@ -43,7 +43,7 @@ class Result:
 
 
 def run(data: Data, plan: Plan) -> Result:
-    problem, affine = assemble(data)
+    problem, doubts = assemble(data)
     settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
     start = choose_start(problem, plan.given, plan.known, plan.method._feasible)
     origin = find_origin(problem, start)
@@ -51,7 +51,11 @@ def run(data: Data, plan: Plan) -> Result:
         (data.smoothing >= 0) & jnp.isfinite(data.smoothing)
     )
     cause = first_cause(
-        (~affine, Cause.NOT_AFFINE),
+        (doubts.stepped, Cause.NOT_AFFINE),
+        (doubts.undefined, Cause.INEQUALITY_DOMAIN),
+        (is_cause(origin.cause, Cause.INVALID_DATA), Cause.INVALID_DATA),
+        (doubts.misread, Cause.MISREAD),
+        (doubts.ambiguous, Cause.AMBIGUOUS_START),
         (_is_asymmetric(data), Cause.ASYMMETRIC_P),
         (~(settings.tol > 0) | bad_smoothing, Cause.BAD_OPTION),
         otherwise=origin.cause,
@@ -71,6 +75,7 @@ def run(data: Data, plan: Plan) -> Result:
         )
         cause = first_cause((concave, Cause.NONCONVEX_OBJECTIVE), otherwise=outcome.cause)
         outcome = dataclasses.replace(outcome, cause=cause)
+    outcome = dataclasses.replace(outcome, cause=in_own_terms(outcome.cause, data, doubts))
     if settings.history:
         # Some phases work with another objective.
         values = jnp.where(

@@ -32,7 +32,8 @@ def stays_inside(block: Block, s: jax.Array, ds: jax.Array, active: Any) -> jax.
     """
     if not block.unguarded:
         return jnp.asarray(True)
-    return jnp.all(block.each(lambda F, s, ds: _march(F, s, ds, active), s, ds))
+    unweighted = lambda F, s, ds, weight: _march(lambda s: F(s) / weight, s, ds, active)
+    return jnp.all(block.each(unweighted, s, ds, block.weight))
 
 
 def _march(F: Callable, s: jax.Array, ds: jax.Array, active: Any) -> jax.Array:

@@ -1,20 +1,25 @@
 """Builds the `Problem` from the user's data, and reads multipliers back. All of it is compiled."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._barriers.affine import matrix_form
 from jaxipm._barriers.expression import Rows, Shift
 from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.closure import Closure
-from jaxipm._jax.trees import Layout, pytree, static
+from jaxipm._jax.loops import vary
+from jaxipm._jax.trees import Layout, all_finite, pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.operators import Dense, Operator, as_operator, compose, concatenate, take
 from jaxipm._problem.problem import Block, Blocks, Problem
+from jaxipm._problem.reading import AffineMap, ReadFormula, ReadObjective, all_doubts
+from jaxipm._problem.status import Cause, first_cause, is_cause
 from jaxipm._problem.terms import Map, Stack, Terms
+from jaxipm._reader.numbers import DENSE_SHARE
+from jaxipm._reader.parts import Doubts, Part
 from jaxipm._sparse.matrix import SparseMatrix
 
 Affine = tuple[Operator, jax.Array]
@@ -27,16 +32,18 @@ _LONGEST_COLUMN = 1000
 class Data:
     """Everything that a solution depends on, and can be differentiated with respect to."""
 
-    objective: Objective
+    objective: Objective | ReadObjective
     A: Any
     b: Any
-    equality: Closure | None
+    equality: AffineMap | None
     terms: Terms
     smoothing: Any
     layout: Layout = static()
     dtype: Any = static()
     # Whether z belongs to the rows of the first map, as in the conic form, or to the terms.
     z_on_rows: bool = static(default=False)
+    # The function g of the inequality g(x) ≤ 0, whose term is the last.
+    inequality: Closure | None = None
 
     @property
     def working_bytes(self) -> int:
@@ -48,22 +55,81 @@ class Data:
         return entries * np.dtype(self.dtype).itemsize
 
 
-def assemble(data: Data) -> tuple[Problem, jax.Array]:
-    """The problem, and whether the maps that claim to be affine are."""
+def assemble(data: Data) -> tuple[Problem, Doubts]:
+    """The problem, and what may be wrong with how its functions were read."""
     size, cast = data.layout.size, lambda value: jnp.asarray(value, data.dtype)
-    sources, affine = _sources(data.terms.maps, [_identity(size, data.dtype)])
+    sources, doubts = _sources(data.terms.maps, [_identity(size, data.dtype)])
     A, b = as_operator(data.A, data.dtype), cast(data.b)
     if data.equality is not None:
-        transposed, h, holds = matrix_form(data.equality, size, data.dtype)
-        A, b = concatenate([A, Dense(-transposed)]), jnp.concatenate([b, -h])
-        affine &= holds
+        G, h, doubt = data.equality.rows(size, data.dtype)
+        A, b = concatenate([A, G.map(jnp.negative)]), jnp.concatenate([b, -h])
+        doubts.append(doubt)
     objective = data.objective
-    if isinstance(objective, Polynomial):
+    if isinstance(objective, ReadObjective):
+        objective = objective.assembled(size)
+    elif isinstance(objective, Polynomial):
         P = None if objective.P is None else as_operator(objective.P, data.dtype)
         P = None if P is None else _symmetric(P)
         objective = Polynomial(cast(objective.c), P)
-    blocks = tuple(_block(stack, sources) for stack in data.terms.stacks)
-    return Problem(objective, A, b, blocks), affine
+    blocks = []
+    for stack in _stacks(data):
+        G, h = _gather(stack, sources)
+        if stack.inequality:
+            doubts.append(Doubts(undefined=~all_finite(stack.interior)))
+        if not stack.pieces:
+            atom = stack.atom.whole() if isinstance(stack.atom, ReadFormula) else stack.atom
+            blocks.append(_block(atom, G, h, jnp.asarray(stack.weight), stack.nu, stack.interior))
+            continue
+        direct = stack.sources == (0,) and np.array_equal(stack.rows.array.ravel(), np.arange(size))
+        for piece, part in zip(stack.pieces, _parts(data, stack, G, h), strict=True):
+            rows = (part.G, part.h.ravel())
+            rows = rows if direct else _through(*rows, G, h)
+            weight = jnp.outer(stack.weight, cast(piece.weights)).ravel()
+            block = _block(part.atom, *rows, weight, part.nu, part.interior)
+            blocks.append(dataclasses.replace(block, plain=stack.interior is None))
+            doubts.append(part.doubts)
+    return Problem(objective, A, b, tuple(blocks)), all_doubts(doubts)
+
+
+def in_own_terms(cause: jax.Array, data: Data, doubts: Doubts) -> jax.Array:
+    """What the cause for the assembled problem means for the functions that it was read from."""
+    checks = []
+    if doubts.guessed is not False:
+        checks.append((doubts.guessed & is_cause(cause, Cause.INFEASIBLE), Cause.AMBIGUOUS_START))
+    if isinstance(data.objective, ReadObjective):
+        checks.append((is_cause(cause, Cause.INDEFINITE_P), Cause.NONCONVEX_OBJECTIVE))
+    if data.inequality is not None:
+        concave = is_cause(cause, Cause.NOT_A_BARRIER)
+        others = any(s.is_plain and not s.inequality for s in data.terms.stacks)
+        if not others:
+            concave |= is_cause(cause, Cause.MISREAD)
+            checks.append((is_cause(cause, Cause.BAD_START), Cause.INEQUALITY_DOMAIN))
+        checks.append((concave, Cause.NONCONVEX_INEQUALITY))
+    return first_cause(*checks, otherwise=cause)
+
+
+def _stacks(data: Data) -> list[Stack]:
+    """The inequality's term, -Σ log(r - g(x)), gets a start at which each slack is at least 1."""
+    if data.inequality is None:
+        return list(data.terms.stacks)
+    g, x = jax.lax.stop_gradient((data.inequality, vary(data.terms.start)))
+    interior = jnp.concatenate([x, (value := g(x)) + jnp.maximum(1, jnp.abs(value))])[None]
+    started = lambda stack: dataclasses.replace(stack, interior=interior)
+    return [started(stack) if stack.inequality else stack for stack in data.terms.stacks]
+
+
+def _parts(data: Data, stack: Stack, G: Operator, h: jax.Array) -> list[Part]:
+    assert isinstance(stack.atom, ReadFormula)
+    start = h - G @ data.terms.start if stack.interior is None else stack.interior
+    return stack.atom.parts(start.reshape(stack.rows.array.shape))
+
+
+def _through(outer: Operator, offset: jax.Array, G: Operator, h: jax.Array) -> Affine:
+    """offset - outer·(h - G x), as a map of x."""
+    product = compose(outer, G.times(-1))
+    if product.entries > max(len(product), DENSE_SHARE * len(product) * product.shape[1]):
+        product = Dense(product.transposed())
+    return product, offset - outer @ h
 
 
 def _symmetric(P: Operator) -> Operator:
@@ -77,7 +143,17 @@ def _symmetric(P: Operator) -> Operator:
 
 def multipliers(data: Data, problem: Problem, z: Blocks) -> jax.Array:
     """The flat z that the user sees."""
-    z = tuple(jnp.where(b.live[:, None], v, 0) for b, v in zip(problem.blocks, z, strict=True))
+    live = (jnp.where(b.live[:, None], v, 0) for b, v in zip(problem.blocks, z, strict=True))
+    sources, _ = _sources(data.terms.maps, [_identity(problem.size, data.dtype)])
+
+    def of_stack(stack: Stack) -> jax.Array:
+        """A function that has been read has one multiplier for each entry of its argument."""
+        if not stack.pieces:
+            return next(live)
+        forces = [next(live).ravel() @ p.G for p in _parts(data, stack, *_gather(stack, sources))]
+        return -sum(forces[1:], forces[0])
+
+    z = tuple(map(of_stack, _stacks(data)))
     if data.z_on_rows:
         rows = data.terms.maps[0].fn
         assert isinstance(rows, Rows)
@@ -94,9 +170,9 @@ def _identity(size: int, dtype: Any) -> Affine:
     return SparseMatrix.of_diagonal(jnp.full(size, -1, dtype)), jnp.zeros(size, dtype)
 
 
-def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine], jax.Array]:
+def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine], list[Doubts]]:
     """Extends `sources` by the result of each map, as G and h in terms of the variable."""
-    affine = jnp.asarray(True)
+    doubts = []
     for entry in maps:
         parent, span = entry.reads
         index = np.arange(span.start, span.stop)
@@ -107,13 +183,13 @@ def _sources(maps: tuple[Map, ...], sources: list[Affine]) -> tuple[list[Affine]
         if isinstance(entry.fn, Rows):
             outer, offset = as_operator(entry.fn.G, h.dtype), jnp.asarray(entry.fn.h, h.dtype)
         else:
-            transposed, offset, holds = matrix_form(entry.fn, len(h), h.dtype)
-            outer, affine = Dense(transposed), affine & holds
+            outer, offset, doubt = entry.fn.rows(len(h), h.dtype)
+            doubts.append(doubt)
         if parent == 0 and len(span) == len(sources[0][1]):
             sources.append((outer, offset))
         else:
             sources.append((compose(outer, G.times(-1)), offset - outer @ h))
-    return sources, affine
+    return sources, doubts
 
 
 def _shifted(shift: Shift, G: Operator, h: jax.Array) -> Affine:
@@ -131,20 +207,17 @@ def _gather(stack: Stack, sources: list[Affine]) -> Affine:
     return concatenate(operators).rows(index), take(jnp.concatenate(offsets), index)
 
 
-def _block(stack: Stack, sources: list[Affine]) -> Block:
-    G, h = _gather(stack, sources)
-    weight = jnp.asarray(stack.weight)
-    if isinstance(stack.atom, Orthant):
+def _block(atom: Any, G: Operator, h: jax.Array, weight: Any, nu: Any, interior: Any) -> Block:
+    if isinstance(atom, Orthant):
         # A bound whose square overflows is as good as infinite.
         infinite = jnp.abs(h) > float(jnp.finfo(h.dtype).max) ** 0.5
         live = ~infinite | (h < 0)
         G, h = G.times((~infinite).astype(h.dtype)), jnp.where(infinite, jnp.sign(h), h)[:, None]
-        return Block(stack.atom, G, h, weight, jnp.where(live, weight, 0), jnp.ones_like(h), live)
+        return Block(atom, G, h, weight, jnp.where(live, weight, 0), jnp.ones_like(h), live)
     h = h.reshape(len(weight), -1)
-    nu, interior = stack.nu, stack.interior
-    if isinstance(cone := stack.atom, SymmetricCone):
+    if isinstance(cone := atom, SymmetricCone):
         nu = cone.degree(h.shape[1]) if nu is None else nu
         identity = cone.standard(jnp.asarray(cone.identity(h.shape[1]), h.dtype))
         interior = jnp.broadcast_to(identity, h.shape)
     nu = None if nu is None else weight * nu
-    return Block(stack.atom, G, h, weight, nu, interior, jnp.ones(len(weight), bool))
+    return Block(atom, G, h, weight, nu, interior, jnp.ones(len(weight), bool))

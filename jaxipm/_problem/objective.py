@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
-from jaxipm._jax.trees import pytree
+from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.operators import Curvature, Dense, Operator
 
 
@@ -30,6 +30,7 @@ class Polynomial:
 
     c: jax.Array
     P: Operator | None = None
+    constant: jax.Array | None = None
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.expand(x)[0]
@@ -37,16 +38,18 @@ class Polynomial:
     def expand(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The value and the gradient."""
         if self.P is None:
-            return self.c @ x, self.c
-        curved = self.P @ x
-        return (self.c + curved / 2) @ x, self.c + curved
+            value, gradient = self.c @ x, self.c
+        else:
+            curved = self.P @ x
+            value, gradient = (self.c + curved / 2) @ x, self.c + curved
+        return value if self.constant is None else value + self.constant, gradient
 
     def hessian(self, x: jax.Array) -> Curvature | None:
         return self.P
 
     def only_if(self, wanted: jax.Array) -> "Polynomial":
         """Unless `wanted`, an objective that is bounded below."""
-        return Polynomial(jnp.where(wanted, self.c, 0), self.P)
+        return Polynomial(jnp.where(wanted, self.c, 0), self.P, self.constant)
 
 
 @pytree
@@ -55,6 +58,10 @@ class Smooth:
 
     fn: Closure
     wanted: Any = True
+    # Gives the Hessian as a `Structured` matrix, if it has been found to be sparse.
+    sparse_hessian: Any = None
+    # Why it has not.
+    reason: str = static(default="")
 
     def __call__(self, x: jax.Array) -> jax.Array:
         # A product, not a choice, so that the function's domain still counts.
@@ -64,10 +71,12 @@ class Smooth:
         return jax.value_and_grad(self)(vary(x))
 
     def hessian(self, x: jax.Array) -> Curvature:
+        if self.sparse_hessian is not None:
+            return self.sparse_hessian(vary(x)).times(jnp.asarray(self.wanted, x.dtype))
         return Dense(jax.hessian(self)(vary(x)))
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
-        return Smooth(self.fn, wanted)
+        return Smooth(self.fn, wanted, self.sparse_hessian, self.reason)
 
 
 Objective = Polynomial | Smooth

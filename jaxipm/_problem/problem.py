@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.batching import members
-from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
@@ -18,8 +17,8 @@ Blocks = tuple[jax.Array, ...]
 
 @pytree
 class TracedFormula:
-    fn: Closure
-    domain: Closure | None
+    fn: Any  # a `Closure`, or a member that was read from one
+    domain: Any
     conic: bool = static()
 
     def __call__(self, s: jax.Array) -> jax.Array:
@@ -42,6 +41,8 @@ class Block:
     nu: jax.Array | None  # of each weighted member, if known
     interior: jax.Array | None
     live: jax.Array
+    # Whether it is part of a plain function, whose set the iterates never leave if x0 is in it.
+    plain: bool = static(default=False)
 
     @property
     def symmetric(self) -> bool:

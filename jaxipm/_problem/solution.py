@@ -48,6 +48,7 @@ class Solution:
         status: An integer array, comparable with `Status`.
         steps: Newton steps taken, in all phases.
         history: The first `history` steps.
+        z_inequality: Multipliers of `inequality`, shaped like its result, or None.
     """
 
     x: PyTree
@@ -65,6 +66,7 @@ class Solution:
     _cause: jax.Array
     _hints: jax.Array
     _restart: Any
+    z_inequality: PyTree | None = None
 
     @property
     def success(self) -> jax.Array:

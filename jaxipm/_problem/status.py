@@ -54,10 +54,14 @@ class Cause(enum.IntEnum):
     ASYMMETRIC_P = 17
     NO_INTERIOR = 18
     ASYMMETRIC_START = 25
+    MISREAD = 26
     INDEFINITE_P = 27
     NO_PATH = 28
+    AMBIGUOUS_START = 35
+    NONCONVEX_INEQUALITY = 36
     NONCONVEX_OBJECTIVE = 37
     SHARP_OBJECTIVE = 38
+    INEQUALITY_DOMAIN = 45
     NOT_AFFINE = 47
     BAD_OPTION = 57
 
@@ -103,7 +107,7 @@ def is_cause(cause: jax.Array, *options: Cause) -> jax.Array:
     return result | is_cause(cause, *options[1:]) if options[1:] else result
 
 
-_BLAMES_THE_SIGN = {Cause.NOT_A_BARRIER, Cause.NONCONVEX_OBJECTIVE}
+_BLAMES_THE_SIGN = {Cause.NOT_A_BARRIER, Cause.NONCONVEX_OBJECTIVE, Cause.NONCONVEX_INEQUALITY}
 _BAD_STEPS = _BLAMES_THE_SIGN | {
     Cause.INACCURATE,
     Cause.MAX_STEPS,
@@ -173,6 +177,25 @@ _MESSAGES = {
     Cause.NOT_A_BARRIER: (
         "The function is not a barrier: it is not convex, or has no finite ν. Check its sign, "
         "and run jaxipm.verify on it for a witness."
+    ),
+    Cause.MISREAD: (
+        "A term of the barrier is not convex by itself: a quadratic under -log has two positive "
+        "eigenvalues, or a matrix under a determinant is not symmetric and definite. Check the "
+        "signs and the data. If the sum is a barrier all the same, use Barrier(fn, opaque=True)."
+    ),
+    Cause.AMBIGUOUS_START: (
+        "The start is outside the set, and a term such as -log(t² - ‖u‖²) or slogdet is finite on "
+        "two cones, so the start must tell which is meant. Give an x0 strictly inside the domain, "
+        "or use jaxipm.logdet or barriers.second_order, which may start anywhere."
+    ),
+    Cause.NONCONVEX_INEQUALITY: (
+        "The inequality is not convex, or a function given beside it is not a barrier. Every "
+        "entry of g must be convex, for g(x) ≤ 0: check its sign."
+    ),
+    Cause.INEQUALITY_DOMAIN: (
+        "The inequality or its derivatives are not finite at the start. x0 may violate it, but "
+        "must be a point where it is finite and smooth: a norm at zero is not. Check its data for "
+        "NaN, too."
     ),
     Cause.NU_TOO_LOW: (
         "The declared nu is too low: ‖∇F‖*² exceeds it at an iterate. Leave nu out, or see "

@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxipm._barriers.affine import trace_affine
 from jaxipm._barriers.expression import (
     Formula,
     Node,
@@ -26,9 +25,11 @@ from jaxipm._barriers.expression import (
 )
 from jaxipm._barriers.idioms import with_fast_logdets
 from jaxipm._barriers.symmetric import Orthant, SecondOrder, SymmetricCone
-from jaxipm._jax.closure import Closure, trace
+from jaxipm._jax.closure import trace
 from jaxipm._jax.trees import Layout, as_array, pytree, ravel, stack, static
 from jaxipm._problem.problem import TracedFormula
+from jaxipm._problem.reading import AffineMap, ReadFormula, read_term
+from jaxipm._reader.barrier import Reading, Whole
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Index, spans
 
@@ -43,7 +44,7 @@ _PADDED_GROWTH, _FREE_PADDING = 3, 64
 
 @pytree
 class Map:
-    fn: Rows | Shift | Closure
+    fn: Rows | Shift | AffineMap
     reads: Span = static()
 
 
@@ -51,7 +52,7 @@ class Map:
 class Stack:
     """Terms of one kind, with a leading axis on their data. Each row of an orthant is a member."""
 
-    atom: TracedFormula | SymmetricCone
+    atom: TracedFormula | ReadFormula | SymmetricCone
     weight: Any
     nu: Any
     interior: Any
@@ -60,17 +61,39 @@ class Stack:
     rows: Index = static()
     # Where each row's multiplier lies in the solution's z. Padding has -1 here and in `rows`.
     positions: Index = static()
+    # Why a formula was not split into terms.
+    reason: str = static(default="")
+    inequality: bool = static(default=False)
+
+    @property
+    def pieces(self) -> list:
+        reading = getattr(self.atom, "reading", None)
+        return reading.pieces if isinstance(reading, Reading) else []
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a function that the user wrote."""
+        formula = self.atom.formula if isinstance(self.atom, ReadFormula) else self.atom
+        return isinstance(formula, TracedFormula) and not formula.conic
 
 
 @pytree
 class Terms:
     maps: tuple[Map, ...]
     stacks: tuple[Stack, ...]
+    # x0, if a function that has been read needs it to tell which piece of its domain is meant.
+    start: Any = None
 
     @property
     def needs_start(self) -> bool:
         """Whether some term knows no interior point of its own."""
-        return any(isinstance(s.atom, TracedFormula) and s.interior is None for s in self.stacks)
+        return any(s.is_plain and s.interior is None for s in self.stacks)
+
+    @property
+    def needs_feasible_start(self) -> bool:
+        """Whether every term needs a start inside its set."""
+        bare = all(s.is_plain and s.interior is None for s in self.stacks)
+        return bare and all(piece.needs_start for s in self.stacks for piece in s.pieces)
 
 
 @dataclasses.dataclass
@@ -82,10 +105,15 @@ class _Copies:
     starts: np.ndarray
     size: int
     offsets: np.ndarray  # in the solution's z
+    reason: str
+    inequality: bool
 
 
-def flatten_terms(node: Node, layout: Layout, dtype: Any) -> Terms:
-    walk = _Walk(layout.size, dtype)
+def flatten_terms(
+    node: Node, layout: Layout, dtype: Any, *, opaque: bool = False, any_path: bool = False
+) -> Terms:
+    """`opaque` leaves every formula unread. `any_path` lets a reading change the central path."""
+    walk = _Walk(layout.size, dtype, opaque, any_path)
     walk.visit(node, (0, range(layout.size)), layout, 1.0)
     groups = (part for group in walk.groups.values() for part in _by_size(group))
     return Terms(tuple(walk.maps), tuple(_stack(group, walk.lengths) for group in groups))
@@ -127,7 +155,11 @@ def _stack(group: list[_Copies], lengths: list[int]) -> Stack:
     if counts.max() > 1:
         data = jax.tree.map(lambda leaf: _repeated(leaf, counts), data)
     atom, weight, nu, interior = data
-    return Stack(atom, weight, nu, interior, sources, Index(rows), Index(positions))
+    reason = group[0].reason
+    if isinstance(atom, ReadFormula) and len(rows) > 1 and not atom.reading.stackable:
+        atom, reason = atom.formula, "it is wide, and one of several like it"
+    places = (sources, Index(rows), Index(positions))
+    return Stack(atom, weight, nu, interior, *places, reason, group[0].inequality)
 
 
 def _repeated(array: Any, counts: np.ndarray) -> Any:
@@ -137,8 +169,8 @@ def _repeated(array: Any, counts: np.ndarray) -> Any:
 
 
 class _Walk:
-    def __init__(self, size: int, dtype: Any) -> None:
-        self.dtype = dtype
+    def __init__(self, size: int, dtype: Any, opaque: bool, any_path: bool) -> None:
+        self.dtype, self.opaque, self.any_path = dtype, opaque, any_path
         self.maps: list[Map] = []
         # Of each source.
         self.lengths, self.is_dense = [size], [False]
@@ -158,6 +190,7 @@ class _Walk:
             case Preimage():
                 fn, output = self.trace_map(node.map, layout)
                 sparse = isinstance(fn, Shift) or isinstance(getattr(fn, "G", None), SparseMatrix)
+                sparse |= isinstance(fn, AffineMap) and not fn.dense
                 self.maps.append(Map(fn, reads))
                 self.lengths.append(output.size)
                 self.is_dense.append(self.is_dense[source] or not sparse)
@@ -180,13 +213,13 @@ class _Walk:
             piece = (source, span[start : start + length])
             self.visit(node.factors[kind], piece, Layout.vector(int(length)), weight)
 
-    def trace_map(self, fn: Any, layout: Layout) -> tuple[Rows | Shift | Closure, Layout]:
+    def trace_map(self, fn: Any, layout: Layout) -> tuple[Rows | Shift | AffineMap, Layout]:
         if isinstance(fn, Rows | Shift):
             fn.check(layout.size)
             size = len(fn.h) if isinstance(fn, Rows) else layout.size + (fn.head is not None)
             return fn, Layout.vector(size)
-        closure = trace_affine(fn, layout, self.dtype, "affine_fn")
-        return closure, closure.code.output
+        affine = AffineMap.of(fn, layout, self.dtype, "affine_fn")
+        return affine, affine.fn.code.output
 
     def add_term(
         self, term: Term, reads: Span, starts: np.ndarray, layout: Layout, weight: Any
@@ -195,20 +228,27 @@ class _Walk:
         term.check(layout)
         if not layout.size:
             return
-        (source, span), interior = reads, None
+        (source, span), interior, reason = reads, None, ""
         atom: Any = term.atom
         if isinstance(atom, Formula):
             if term.interior is not None:
                 interior = self.floating(ravel(term.interior))
                 layout = Layout.of(term.interior)
             atom = self.trace_formula(atom, layout)
+            reading = "" if self.opaque else read_term(term, atom, layout.size, self.any_path)
+            if isinstance(reading, Reading | Whole):
+                atom = ReadFormula(atom, reading)
+            else:
+                reason = reading
         nu = None if term.nu is None else self.floating(term.nu)
         data = (atom, self.floating(weight), nu, interior)
         leaves, structure = jax.tree.flatten(data)
         size = None if isinstance(atom, Orthant | SecondOrder) else layout.size
         kind = (structure, tuple((v.shape, v.dtype) for v in leaves), size, self.is_dense[source])
-        copies = _Copies(data, source, span.start + starts, layout.size, self.offset + starts)
-        self.groups[kind].append(copies)
+        at = (span.start + starts, layout.size, self.offset + starts)
+        self.groups[kind].append(
+            _Copies(data, source, *at, reason, getattr(term.atom, "inequality", False))
+        )
 
     def trace_formula(self, formula: Formula, layout: Layout) -> TracedFormula:
         fn = trace(formula.fn, layout, self.dtype, "barrier", with_fast_logdets)

@@ -95,7 +95,8 @@ def test_a_tolerance_too_tight_for_float32_and_too_few_steps():
 
 
 def test_throw_and_verbose_under_jit(capsys):
-    solve_from = jax.jit(lambda x0: solve(c, unit_ball, x0, throw=True, verbose=True))
+    opaque = jaxipm.Barrier(unit_ball, opaque=True)
+    solve_from = jax.jit(lambda x0: solve(c, opaque, x0, throw=True, verbose=True))
     steps = int(solve_from(x0).steps)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()

@@ -44,7 +44,12 @@ def test_plain_functions_in_few_steps(kind):
     c, x = rng.normal(size=len(x0)), cp.Variable(len(x0))
     reference = cp.Problem(cp.Minimize(c @ x), constraints(x)).solve(solver=cp.CLARABEL)
     s = jaxipm.solve(c, barrier, x0)
-    assert s.success and s.steps <= 35 and not s.certified and np.isfinite(barrier(s.x))
+    assert (
+        s.success
+        and s.steps <= 35
+        and s.certified == (kind != "entropy")
+        and np.isfinite(barrier(s.x))
+    )
     assert s.gap <= 1e-8 * max(1, abs(reference))
     assert s.value == pytest.approx(reference, rel=1e-7)
 

@@ -108,9 +108,9 @@ def test_unbounded_sets(start):
 
 
 def test_nu_is_estimated_and_certified_only_when_exact():
-    s = jaxipm.solve([3.0, 4.0], unit_ball, np.zeros(2), method=ShortStep())
+    s = jaxipm.solve([3.0, 4.0], Barrier(unit_ball, opaque=True), np.zeros(2), method=ShortStep())
     assert s.success and not s.certified and s.nu == pytest.approx(1, rel=0.02)
-    s = jaxipm.solve([3.0, 4.0], logs, np.ones(2), method=ShortStep())
+    s = jaxipm.solve([3.0, 4.0], Barrier(logs, opaque=True), np.ones(2), method=ShortStep())
     assert s.success and s.certified and s.nu == pytest.approx(2)
 
 

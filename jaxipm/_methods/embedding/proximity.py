@@ -42,6 +42,8 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
         else:
             squares, ok, raised, norms[i] = members(_hull_distance, *arguments)
             hulls[i], degrees[i] = hulls[i] + mu * (raised - degrees[i]), raised
+        # A multiple of a barrier may stray as far as the barrier itself may, at that multiple of μ.
+        squares = squares / problem.blocks[i].weight
         worst = jnp.maximum(worst, jnp.max(jnp.where(squares >= 0, squares, jnp.inf)))
         convex &= jnp.all(ok)
     updated = Iterate(iterate.point, tuple(hulls), iterate.kappa, tuple(degrees), iterate.taylors)
@@ -79,4 +81,4 @@ def lower_bound(block: Block, old: Definite, s: jax.Array, z: jax.Array) -> jax.
             jnp.isfinite(value), jnp.where(curvature > 0, (error @ d) ** 2 / curvature, 0), jnp.inf
         )
 
-    return block.each(bound, old, s, z)
+    return block.each(bound, old, s, z) / block.weight

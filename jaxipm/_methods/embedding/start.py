@@ -36,7 +36,11 @@ def cold_start(problem: Problem, origin: Origin) -> Iterate:
     if not (problem.symmetric and problem.blocks):
         return central_start(problem, origin)
     central = central_start(problem, origin, _FITTED_BOLDNESS)
-    return least_squares_start(problem, origin, central, is_cause(origin.cause, Cause.RUNNING))
+    fitted = least_squares_start(problem, origin, central, is_cause(origin.cause, Cause.RUNNING))
+    if origin.inside is False:
+        return fitted
+    # The fit would move x out of the set.
+    return select(origin.inside, central_start(problem, origin), fitted)
 
 
 def warm_start(problem: Problem, origin: Origin, restart: Iterate) -> tuple[Iterate, jax.Array]:

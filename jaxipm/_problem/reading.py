@@ -1,0 +1,172 @@
+"""The user's functions together with their readings, and the matrices and parts that they give.
+
+Reading happens outside `jit`, where integer indices are still concrete. The methods are compiled.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._barriers.affine import matrix_form, require_affine
+from jaxipm._barriers.expression import Formula, Term
+from jaxipm._jax.batching import members
+from jaxipm._jax.closure import Closure, trace
+from jaxipm._jax.loops import vary
+from jaxipm._jax.trees import Layout, is_traced, pytree, static
+from jaxipm._problem.objective import Objective, Polynomial, Smooth
+from jaxipm._problem.operators import Dense, Operator
+from jaxipm._problem.problem import TracedFormula
+from jaxipm._reader.barrier import Licence, Reading, Whole, read_barrier, read_whole
+from jaxipm._reader.forms import Unreadable
+from jaxipm._reader.hessians import NARROW, hessian
+from jaxipm._reader.interpret import read
+from jaxipm._reader.members import Member, WideFormula
+from jaxipm._reader.numbers import Numbers
+from jaxipm._reader.objective import AffineRows, Squares, read_affine, read_objective
+from jaxipm._reader.parts import Doubts, Part
+from jaxipm._sparse.matrix import SparseMatrix
+from jaxipm._sparse.pattern import Pattern
+
+# Up to this size a formula costs no more than a cone, so reading gives only ν and a start.
+_SMALL = 8
+
+
+@pytree
+class AffineMap:
+    fn: Closure
+    # None if the matrix has to be found by autodiff.
+    reading: AffineRows | None = static()
+
+    @classmethod
+    def of(cls, fn: Callable, layout: Layout, dtype: Any, name: str) -> "AffineMap":
+        """Raises a ValueError if `fn` is not affine."""
+        closure = trace(fn, layout, dtype, name)
+        if isinstance(reading := read(closure, read_affine), Unreadable):
+            require_affine(closure, fn, name)
+            return cls(closure, None)
+        return cls(closure, reading)
+
+    @property
+    def dense(self) -> bool:
+        return self.reading is None or self.reading.dense
+
+    def rows(self, size: int, dtype: Any) -> tuple[Operator, jax.Array, Doubts]:
+        """G and h such that the function is h - G x."""
+        if self.reading is None:
+            transposed, h, holds = matrix_form(self.fn, size, dtype)
+            return Dense(transposed), h, Doubts(stepped=~holds)
+        return *Numbers(self.reading.tape, self.fn).affine(self.reading.rows, size), Doubts()
+
+
+@pytree
+class ReadObjective:
+    fn: Closure
+    reading: Squares | Whole = static()
+
+    def assembled(self, size: int) -> Objective:
+        numbers = Numbers(self.reading.tape, self.fn)
+        if isinstance(self.reading, Whole):
+            return Smooth(self.fn, True, _Hessian.of(self.reading, numbers))
+        c, P, constant = self.reading.coefficients(numbers, size)
+        return Polynomial(c, None if P is None else (P + P.T).map(lambda v: v / 2), constant)
+
+
+@pytree
+class _Hessian:
+    program: Any
+    whole: Whole = static()
+
+    @classmethod
+    def of(cls, whole: Whole, numbers: Numbers) -> "_Hessian":
+        return cls(jax.tree.map(lambda leaf: leaf[0], whole.template.program(numbers)), whole)
+
+    def __call__(self, x: jax.Array) -> Any:
+        return hessian(self.program, self.whole.sparsity, x)
+
+
+def with_reading(fn: Closure) -> ReadObjective | Smooth:
+    if isinstance(reading := read(fn, read_objective), Unreadable):
+        return Smooth(fn, reason=str(reading))
+    return ReadObjective(fn, reading)
+
+
+@pytree
+class ReadFormula:
+    """A stack of terms, each of which has the same reading."""
+
+    formula: TracedFormula
+    reading: Reading | Whole = static()
+
+    def whole(self) -> TracedFormula:
+        """The terms undivided. Only a single one can state its own Hessian."""
+        formula, reading = self.formula, self.reading
+        assert isinstance(reading, Whole)
+        fn = jax.tree.map(lambda leaf: leaf[0], formula.fn)
+        member = Member(reading.template.program(Numbers(reading.tape, fn)))
+        return WideFormula(formula.fn, formula.domain, formula.conic, member, reading.sparsity)
+
+    def parts(self, starts: jax.Array) -> list[Part]:
+        """Each piece for all the terms, on the concatenation of their slacks."""
+        reading = self.reading
+        assert isinstance(reading, Reading)
+
+        def of_term(fn: Closure, start: jax.Array) -> list[Part]:
+            inside: Any = np.True_
+            if any(piece.two_sided for piece in reading.pieces):
+                inside = jnp.isfinite(jax.lax.stop_gradient(fn)(start)[0])
+            numbers = Numbers(reading.tape, fn)
+            parts = [piece.part(numbers, start, inside) for piece in reading.pieces]
+            return jax.tree.map(jnp.asarray, parts)
+
+        starts = vary(jax.lax.stop_gradient(starts))
+        if len(starts) == 1:
+            return of_term(jax.tree.map(lambda leaf: leaf[0], self.formula.fn), starts[0])
+        return list(map(_side_by_side, members(of_term, self.formula.fn, starts)))
+
+
+def _side_by_side(part: Part) -> Part:
+    """From a part with a leading axis over terms."""
+    count, each = part.h.shape[:2]
+    sparse = jax.vmap(lambda G: G.sparse())(part.G)
+    (rows, columns), own, term = sparse.shape, sparse.pattern, np.arange(count)[:, None]
+    at = (term * rows + own.rows).ravel(), (term * columns + own.columns).ravel()
+    G = SparseMatrix(Pattern(*at, (count * rows, count * columns)), sparse.values.ravel())
+    nu = None if part.nu is None else jnp.broadcast_to(part.nu.reshape(count, -1), (count, each))
+    merge = lambda leaf: leaf.reshape(count * each, *leaf.shape[2:])
+    atom, h, nu, interior = jax.tree.map(merge, (part.atom, part.h, nu, part.interior))
+    return Part(atom, G, h, nu, interior, jax.tree.map(jnp.any, part.doubts))
+
+
+def read_term(
+    term: Term, traced: TracedFormula, size: int, any_path: bool
+) -> Reading | Whole | str:
+    """How a formula's term is to be solved, or why it stays as it is."""
+    formula = term.atom
+    assert isinstance(formula, Formula)
+    if formula.opaque:
+        return "it is opaque"
+    if formula.conic:
+        reason = "it is a cone of the catalogue"
+    elif formula.domain is not None:
+        reason = "it has a domain predicate"
+    elif term.nu is not None and term.interior is not None and size <= _SMALL:
+        reason = "it is small, and declares its nu and an interior point"
+    else:
+        licence = Licence(term.interior is None, formula.inequality, any_path and term.nu is None)
+        reading = read(traced.fn, read_barrier, licence)
+        if isinstance(reading, Unreadable):
+            return str(reading)
+        if term.nu is None or (not is_traced(term.nu) and reading.nu == term.nu):
+            return reading
+        reason = "its declared nu is not one that its terms are known to add up to"
+    whole = read(traced.fn, read_whole, formula.conic) if size > NARROW else None
+    return whole if isinstance(whole, Whole) else reason
+
+
+def all_doubts(doubts: list[Doubts]) -> Doubts:
+    return functools.reduce(operator.or_, doubts, Doubts())

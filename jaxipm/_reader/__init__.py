@@ -1,0 +1,1 @@
+"""Reads the jaxpr of a function as terms on sparse maps."""
