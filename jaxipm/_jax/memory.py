@@ -10,6 +10,10 @@ import jax.extend.core as jex
 
 # Anything smaller fits everywhere, and is not worth reading the limits for.
 _SURELY_FITS = 2**26
+# Arrays alive at once in a solve: of a Hessian's size, and of the largest that computes it.
+_HESSIAN_COPIES, _INTERMEDIATE_COPIES = 16, 3
+# A function of up to this many variables is not traced a second time to learn what it needs.
+_MODEST_HESSIAN = 256
 _CGROUPS, _MEMBERSHIP = pathlib.Path("/sys/fs/cgroup"), pathlib.Path("/proc/self/cgroup")
 
 
@@ -26,7 +30,20 @@ def require_memory(needed: float, subject: str, advice: str) -> None:
         )
 
 
-def largest_intermediate(fn: Callable, *args: Any) -> int:
+def require_hessians(name: str, points: jax.Array, hessians: Callable, *args: Any) -> None:
+    """`hessians(*args)` gives the dense Hessian of the function `name` at each of the points."""
+    size = points.shape[-1]
+    needed = _HESSIAN_COPIES * points.size * size * points.dtype.itemsize
+    if size > _MODEST_HESSIAN:
+        needed += _INTERMEDIATE_COPIES * _largest_intermediate(hessians, *args)
+    require_memory(
+        needed,
+        f"the dense Hessian of {name} in {size:,} variables",
+        "Write it as a sum of terms that each read few of them.",
+    )
+
+
+def _largest_intermediate(fn: Callable, *args: Any) -> int:
     """The bytes of the largest array that `fn` computes."""
 
     def within(jaxpr: Any) -> int:

@@ -20,6 +20,8 @@ _MOSTLY_FULL = 8
 # Beside a multiplication in a dense factorisation: the cost of one in a sparse one, and that of
 # an entry of the sparse factor, which is assembled once and read by every solve.
 _SPARSE_OPERATION, _SPARSE_ENTRY = 3, 100
+# Up to this many rows, the dense factorisation is affordable wherever it is more accurate.
+_MODEST = 600
 # Copies of a dense matrix that are alive at once: the data, its scaled form and the factors.
 _COPIES = 4
 
@@ -57,10 +59,10 @@ def choose(pieces: Pieces) -> Choice:
 
 def _might_be_sparse(pieces: Pieces) -> bool:
     """A quick look, which spares dense problems the symbolic analysis."""
-    if any(H.prefers_dense(G) for G, H in pieces.terms) and len(pieces.A) <= pieces.A.shape[1]:
-        return False
     gone = eliminable(pieces)
     terms = [term for i, term in enumerate(pieces.terms) if i not in gone]
+    if any(H.prefers_dense(G) for G, H in terms) and sum(pieces.A.shape) <= _MODEST:
+        return False
     entries = pieces.A.entries + (0 if pieces.P is None else pieces.P.entries / 2)
     entries += sum(max(G.entries, H.clique(G) ** 2 / 2) for G, H in terms)
     return _MOSTLY_FULL * entries < sum(pieces.A.shape) ** 2

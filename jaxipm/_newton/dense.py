@@ -87,16 +87,15 @@ def factor_dense(pieces: Pieces, regularisation: Regularisation, active: Any) ->
     size, dtype = pieces.A.shape[1], pieces.A.dtype
     grams = [H.dense_gram(G) for G, H in pieces.terms]
     M = jnp.zeros((size, size), dtype) if pieces.P is None else as_array(pieces.P)
-    M = sum((part.formed for part in grams if part.formed is not None), M)
-    roots = [part.root for part in grams if part.root is not None]
-    root = jnp.concatenate(roots, axis=1) if roots else None
+    M = sum((part.formed for part in grams if part.root is None), M)
+    rooted = [part for part in grams if part.root is not None]
     shifts = regularisation.shifts(_NOISE * float(jnp.finfo(dtype).eps))
-    return _factor_saddle(M, root, pieces.A.transposed().T, regularisation.floor, shifts, active)
+    return _factor_saddle(M, rooted, pieces.A.transposed().T, regularisation.floor, shifts, active)
 
 
 def _factor_saddle(
     M: jax.Array,
-    root: jax.Array | None,
+    rooted: list[Any],
     A: jax.Array,
     floor: jax.Array,
     shifts: tuple[jax.Array, jax.Array],
@@ -104,12 +103,12 @@ def _factor_saddle(
 ) -> DenseFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
-    The matrix is M + root @ root.T. Where that is too ill-conditioned to be formed, QR takes over.
+    The matrix is M plus the `rooted` terms. Where that is too ill-conditioned to be formed, QR takes over.
     `floor` is the least curvature that is natural for each variable. `shifts` are added to the two
     diagonals. Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(M.dtype).eps)
-    formed = 0 if root is None else gram(root)
+    formed = sum(part.formed for part in rooted)
     if len(A):
         # The largest ρ that does not drown any diagonal entry.
         spread = A**2 @ (1 / jnp.maximum(diagonal_of(M + formed), floor))
@@ -132,12 +131,13 @@ def _factor_saddle(
     lift = jnp.asarray(eps, M.dtype)
     factor = attempt(whole := M + formed, None, lift)
     good = factor.ok
-    if root is not None:
+    if rooted:
         good &= jnp.all(
             diagonal_of(factor.primal.lower) ** 2 > eps**_CANCELLED * diagonal_of(whole)
         )
 
     def retry(state: tuple) -> tuple:
+        root = jnp.concatenate([part.root() for part in rooted], axis=1) if rooted else None
         lift = state[1] * _LIFT_GROWTH
         lift = jnp.where(state[1] < _LARGEST_LIFT * eps, lift, _LAST_LIFT)
         factor = attempt(M, root, lift)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxipm._jax.batching import members
 from jaxipm._jax.loops import vary
-from jaxipm._jax.memory import largest_intermediate, require_memory
+from jaxipm._jax.memory import require_hessians
 from jaxipm._jax.trees import pytree, static
 from jaxipm._newton.linalg import Cholesky, Definite, SparseCholesky
 from jaxipm._newton.scaling import DenseGram, Scaling
@@ -25,10 +25,6 @@ from jaxipm._sparse.structured import Structured
 _LIFT = 8
 # Up to this size, a member on long rows enters a sparse system by the rows of its Cholesky factor.
 _SMALL_MEMBER = 16
-# Arrays alive at once in a solve: of the Hessians' size, and of the largest that computes them.
-_HESSIAN_COPIES, _INTERMEDIATE_COPIES = 16, 3
-# A member of up to this size is not traced a second time to learn what it needs.
-_MODEST_MEMBER = 256
 
 
 def _lift(size: int, dtype: Any) -> float:
@@ -159,22 +155,10 @@ class Taylor:
             first, hessian = jax.vmap(along, out_axes=(None, 0))(basis)
             return cls(first[0], first[1], Hessian(hessian))
 
-        _require_room(block, lambda block, s: block.each(expand, s), s)
+        require_hessians("a barrier", s, lambda block, s: block.each(expand, s), block, s)
         return block.each(expand, s)
 
     def dilated(self, block: Block, factor: jax.Array) -> "Taylor":
         """For a cone's barrier, the expansion at `factor` times the slack."""
         value = self.value - jnp.log(factor) * block.nu  # type: ignore[operator]
         return Taylor(value, self.gradient / factor[:, None], self.hessian.times(factor**-2))
-
-
-def _require_room(block: Block, expand: Callable, s: jax.Array) -> None:
-    count, size = block.shape
-    needed = _HESSIAN_COPIES * count * size**2 * s.dtype.itemsize
-    if size > _MODEST_MEMBER:
-        needed += _INTERMEDIATE_COPIES * largest_intermediate(expand, block, s)
-    require_memory(
-        needed,
-        f"the dense Hessian of a barrier in {size:,} variables",
-        "Write it as a sum of terms that each read few of them.",
-    )

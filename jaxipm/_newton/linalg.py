@@ -112,9 +112,9 @@ class SparseCholesky:
     def of(cls, matrix: Structured, allowance: float, shift: Any = 0) -> "SparseCholesky":
         """Of the matrix plus the diagonal `shift`, lifted as in `Cholesky.of_semidefinite`."""
         saddle = Saddle.of([matrix], SparseMatrix.empty((0, len(matrix)), matrix.dtype))
-        diagonal, none = matrix.diagonal() + shift, jnp.zeros(0, matrix.dtype)
+        diagonal, none = matrix.diagonal() + shift, jnp.zeros(len(saddle.border), matrix.dtype)
         lift = jnp.where(diagonal == 0, 1, allowance * diagonal)
-        factor = saddle.factor((lift + shift, none), (0 * lift, none), (jnp.abs(lift), none))
+        factor = saddle.factor((lift + shift, none), (0 * lift, none), (jnp.abs(lift), none + 1))
         return cls(factor, len(matrix), len(saddle.border))
 
     @property

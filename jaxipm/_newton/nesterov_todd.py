@@ -18,9 +18,11 @@ from jaxipm._problem.problem import Block
 from jaxipm._sparse.matrix import SparseMatrix, stack_rows
 from jaxipm._sparse.structured import Structured
 
-# Degenerate semidefinite programs lose their last digits when GᵀHG is formed. Its square root
-# W G is kept instead if that takes at most this many multiplications, or G is dense anyway.
-_AFFORDABLE_ROOT = 3e8
+# Degenerate semidefinite programs lose their last digits when GᵀHG is formed. Its square root W G
+# is then factored instead, if G is dense anyway or the root has at most this many entries.
+_AFFORDABLE_ROOT = 2**20
+# Up to this many multiplications, the root is also the quickest way to form GᵀHG.
+_CHEAP_ROOT = 3e6
 
 
 @pytree
@@ -159,7 +161,7 @@ class SemidefiniteScaling(NesterovTodd):
         return float(G.shape[1] * (len(G) * G.shape[1] + 4 * self.shape[0] * self.side**3))
 
     def prefers_dense(self, G: Operator) -> bool:
-        return self._root_cost(G) <= _AFFORDABLE_ROOT
+        return len(G) * G.shape[1] <= _AFFORDABLE_ROOT
 
     def clique(self, G: Operator) -> int:
         if not isinstance(G, SparseMatrix):
@@ -170,14 +172,16 @@ class SemidefiniteScaling(NesterovTodd):
         return Structured(local_grams(self.cone, self.matrix, G).sparse())
 
     def dense_gram(self, G: Operator) -> DenseGram:
-        if isinstance(G, SparseMatrix) and not self.prefers_dense(G):
-            return DenseGram(local_grams(self.cone, self.matrix, G).array())
-        return DenseGram(None, self.root(G.transposed().reshape(-1, *self.shape)))
+        root = lambda: self.root(G.transposed().reshape(-1, *self.shape))
+        if isinstance(G, Dense) or self._root_cost(G) <= _CHEAP_ROOT:
+            formed = root()
+            return DenseGram(gram(formed), lambda: formed)
+        grams = local_grams(self.cone, self.matrix, G)
+        return DenseGram(grams.array(), root if self.prefers_dense(G) else None)
 
     def gram_cost(self, G: Operator) -> float:
-        if isinstance(G, SparseMatrix) and not self.prefers_dense(G):
-            return 0.0  # a sparse factorisation forms the same blocks
-        return self._root_cost(G)
+        # With a sparse G, a sparse factorisation would form the same blocks.
+        return self._root_cost(G) if isinstance(G, Dense) else 0.0
 
 
 _KINDS: dict[type, type[NesterovTodd]] = {

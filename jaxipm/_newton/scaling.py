@@ -4,12 +4,12 @@ Each kind says for itself how GᵀHG is best formed, for a dense and for a spars
 """
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree
 from jaxipm._newton.linalg import as_array, upper_product
 from jaxipm._problem.operators import Operator
 from jaxipm._sparse.matrix import SparseMatrix
@@ -26,12 +26,11 @@ def pairing(u: jax.Array, v: jax.Array) -> jax.Array:
     return jnp.sum(u * v, axis=-1)
 
 
-@pytree
-class DenseGram:
-    """GᵀHG = formed + root·rootᵀ. Either part may be absent."""
+class DenseGram(NamedTuple):
+    """GᵀHG. Where forming it can lose too much, `root()` gives an R with R·Rᵀ equal to it."""
 
-    formed: jax.Array | None
-    root: jax.Array | None = None
+    formed: jax.Array
+    root: Callable[[], jax.Array] | None = None
 
 
 class Scaling(abc.ABC):

@@ -18,9 +18,11 @@ from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.saddle import Saddle
 from jaxipm._sparse.structured import Structured
 
-KNOBS: dict = {"least": 0.72, "growth": 30.0}
-# Each level of regularisation is `growth` times the last.
-_LEVELS = 6
+# The first shifts are eps to this power, in units. Larger ones slow a long chain of equalities.
+_LEAST_SHIFT = 0.72
+# Each level multiplies the shifts by the first factor, and the lifts, which start at one rounding
+# error of each pivot's terms, by the second.
+_SHIFT_GROWTH, _LIFT_GROWTH, _LEVELS = 10.0, 4.0, 6
 
 
 @pytree
@@ -122,7 +124,7 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
     That shows as a pivot of the wrong sign. The regularisation is raised until there is none.
     """
     eps = float(jnp.finfo(pieces.A.dtype).eps)
-    least = regularisation.shifts(eps ** KNOBS["least"])
+    least = regularisation.shifts(eps ** _LEAST_SHIFT)
     saddle, long_rows, eliminations = arrange(pieces, least[0])
     count, short, squares = (
         saddle.equalities,
@@ -133,13 +135,15 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
 
     def attempt(state: tuple) -> tuple:
         level = state[1] + 1
-        growth = KNOBS["growth"] ** level.astype(short.dtype)
-        primal = growth * least[0] + eps * short
+        growth = _SHIFT_GROWTH ** level.astype(short.dtype)
+        lift = eps * _LIFT_GROWTH ** level.astype(short.dtype)
+        primal = growth * least[0] + lift * short
         # About the diagonal of A M⁻¹Aᵀ. It is all that a path method can scale y by.
         spread = squares @ (1 / jnp.maximum(diagonal + primal, regularisation.floor))
-        spread = (spread + saddle.corner.diagonal())[:count]
-        share = eps if regularisation.natural else growth * eps ** KNOBS["least"]
-        shifts = (primal, growth * least[1] + share * spread)
+        spread += saddle.corner.diagonal()
+        share = 0 if regularisation.natural else eps ** _LEAST_SHIFT
+        dual = jnp.pad(least[1] + share * spread[:count], (0, len(spread) - count))
+        shifts = (primal, growth * dual + lift * spread)
         floors = jax.tree.map(lambda shift: shift / 2, shifts)
         replacements = jax.tree.map(
             lambda shift, size: jnp.maximum(shift, eps**0.5 * size), shifts, (diagonal, spread)

@@ -97,15 +97,15 @@ class Saddle:
         return self.base.diagonal() + signs.astype(self.base.dtype) @ self.folded.map(jnp.square)
 
     def factor(self, shifts: tuple, floors: tuple, replacements: tuple) -> LDL:
-        """Each argument is a pair, for x and for y, of magnitudes. Shifts join the diagonal."""
+        """Each argument is a pair of magnitudes, for x and the border. Shifts join the diagonal."""
         plan, dtype = self.plan, self.base.dtype
         require_memory(
             _COPIES * plan.analysis.bytes(dtype),
             f"its factor, of {len(plan.signs):,} rows and {plan.analysis.entries:,} entries,",
             "The pattern fills in as it is eliminated; couple fewer of the variables.",
         )
-        ones = jnp.ones(len(self.border) - self.equalities, dtype)
-        diagonal = plan.signs.astype(dtype) * jnp.concatenate([*shifts, ones])
+        ones = np.arange(len(plan.signs)) >= len(self.base) + self.equalities
+        diagonal = plan.signs.astype(dtype) * (jnp.concatenate(shifts) + ones.astype(dtype))
         rows = self.folded.values
         products = pick(rows, plan.left) * pick(rows, plan.right)
         terms = [
@@ -117,9 +117,7 @@ class Saddle:
             diagonal,
         ]
         values = accumulate(jnp.concatenate(terms), plan.slots, plan.size)
-        small = jnp.finfo(dtype).eps * ones
-        floor, replacement = (jnp.concatenate([*pair, small]) for pair in (floors, replacements))
-        return LDL.of(plan.analysis, values, floor, replacement)
+        return LDL.of(plan.analysis, values, *map(jnp.concatenate, (floors, replacements)))
 
 
 def _split(rows: SparseMatrix, mask: np.ndarray) -> tuple[SparseMatrix, SparseMatrix]:
