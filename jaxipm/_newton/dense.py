@@ -103,9 +103,9 @@ def _factor_saddle(
 ) -> DenseFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
-    The matrix is M plus the `rooted` terms. Where that is too ill-conditioned to be formed, QR takes over.
-    `floor` is the least curvature that is natural for each variable. `shifts` are added to the two
-    diagonals. Nothing is retried unless `active`.
+    The matrix is M plus the `rooted` terms. Where that is too ill-conditioned to be formed, QR
+    takes over. `floor` is the least curvature that is natural for each variable. `shifts` are
+    added to the two diagonals. Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(M.dtype).eps)
     formed = sum(part.formed for part in rooted)

@@ -124,7 +124,7 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
     That shows as a pivot of the wrong sign. The regularisation is raised until there is none.
     """
     eps = float(jnp.finfo(pieces.A.dtype).eps)
-    least = regularisation.shifts(eps ** _LEAST_SHIFT)
+    least = regularisation.shifts(eps**_LEAST_SHIFT)
     saddle, long_rows, eliminations = arrange(pieces, least[0])
     count, short, squares = (
         saddle.equalities,
@@ -141,7 +141,7 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
         # About the diagonal of A M⁻¹Aᵀ. It is all that a path method can scale y by.
         spread = squares @ (1 / jnp.maximum(diagonal + primal, regularisation.floor))
         spread += saddle.corner.diagonal()
-        share = 0 if regularisation.natural else eps ** _LEAST_SHIFT
+        share = 0 if regularisation.natural else eps**_LEAST_SHIFT
         dual = jnp.pad(least[1] + share * spread[:count], (0, len(spread) - count))
         shifts = (primal, growth * dual + lift * spread)
         floors = jax.tree.map(lambda shift: shift / 2, shifts)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxipm._jax.closure import Closure
 from jaxipm._jax.loops import vary
+from jaxipm._jax.memory import require_hessians
 from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.operators import Curvature, Dense, Operator
 
@@ -73,7 +74,8 @@ class Smooth:
     def hessian(self, x: jax.Array) -> Curvature:
         if self.sparse_hessian is not None:
             return self.sparse_hessian(vary(x)).times(jnp.asarray(self.wanted, x.dtype))
-        return Dense(jax.hessian(self)(vary(x)))
+        require_hessians("an objective", x := vary(x), jax.hessian(self), x)
+        return Dense(jax.hessian(self)(x))
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
         return Smooth(self.fn, wanted, self.sparse_hessian, self.reason)
