@@ -109,6 +109,8 @@ def prepare(
     with tracing_once(), watching() as matrix_arguments:
         constraints = None
         if inequality is not None:
+            if form.z_on_rows:
+                raise TypeError("solve_conic takes no inequality. Use solve, with cones composed.")
             barrier, constraints = with_inequality(barrier, inequality, x0, layout, dtype)
         terms = flatten_terms(barrier._node, layout, dtype, any_path=any_path)
         objective = _objective(objective, linear, P, layout, dtype)

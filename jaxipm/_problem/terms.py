@@ -30,6 +30,7 @@ from jaxipm._jax.trees import Layout, as_array, pytree, ravel, stack, static
 from jaxipm._problem.problem import TracedFormula
 from jaxipm._problem.reading import AffineMap, ReadFormula, read_term
 from jaxipm._reader.barrier import Reading, Whole
+from jaxipm._reader.parts import FREE_PADDING, PADDED_GROWTH
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Index, spans
 
@@ -37,9 +38,8 @@ from jaxipm._sparse.pattern import Index, spans
 # is the result of map i.
 Span = tuple[int, range]
 
-# Each stack is compiled apart, so second-order cones share one, padded with zeros, while that
-# leaves it under this multiple of their entries, plus this many.
-_PADDED_GROWTH, _FREE_PADDING = 3, 64
+# Each reading is compiled apart, so one code may have no more than this many.
+_MOST_READINGS = 4
 
 
 @pytree
@@ -115,7 +115,7 @@ def flatten_terms(
     """`opaque` leaves every formula unread. `any_path` lets a reading change the central path."""
     walk = _Walk(layout.size, dtype, opaque, any_path)
     walk.visit(node, (0, range(layout.size)), layout, 1.0)
-    groups = (part for group in walk.groups.values() for part in _by_size(group))
+    groups = (part for group in walk.stackable_groups() for part in _by_size(group))
     return Terms(tuple(walk.maps), tuple(_stack(group, walk.lengths) for group in groups))
 
 
@@ -128,7 +128,7 @@ def _by_size(group: list[_Copies]) -> list[list[_Copies]]:
     for copies in sorted(group, key=lambda copies: copies.size):
         new = len(copies.starts)
         count, entries = count + new, entries + new * copies.size
-        if count * copies.size > _PADDED_GROWTH * entries + _FREE_PADDING:
+        if count * copies.size > PADDED_GROWTH * entries + FREE_PADDING:
             parts.append([])
             count, entries = new, new * copies.size
         parts[-1].append(copies)
@@ -242,13 +242,27 @@ class _Walk:
                 reason = reading
         nu = None if term.nu is None else self.floating(term.nu)
         data = (atom, self.floating(weight), nu, interior)
-        leaves, structure = jax.tree.flatten(data)
-        size = None if isinstance(atom, Orthant | SecondOrder) else layout.size
-        kind = (structure, tuple((v.shape, v.dtype) for v in leaves), size, self.is_dense[source])
         at = (span.start + starts, layout.size, self.offset + starts)
-        self.groups[kind].append(
-            _Copies(data, source, *at, reason, getattr(term.atom, "inequality", False))
-        )
+        self.add(_Copies(data, source, *at, reason, getattr(term.atom, "inequality", False)))
+
+    def add(self, copies: _Copies) -> None:
+        leaves, structure = jax.tree.flatten(copies.data)
+        size = None if isinstance(copies.data[0], Orthant | SecondOrder) else copies.size
+        shapes = tuple((v.shape, v.dtype) for v in leaves)
+        self.groups[structure, shapes, size, self.is_dense[copies.source]].append(copies)
+
+    def stackable_groups(self) -> list[list[_Copies]]:
+        """Terms that differ only in their indices share a stack if unread, and not otherwise."""
+        by_code = collections.defaultdict(list)
+        for kind, group in self.groups.items():
+            if isinstance(atom := group[0].data[0], ReadFormula):
+                by_code[atom.formula.fn.code].append(kind)
+        reason = "it is one of many that differ in their indices; write their sum as one function"
+        for kinds in (kinds for kinds in by_code.values() if len(kinds) > _MOST_READINGS):
+            for copies in [copies for kind in kinds for copies in self.groups.pop(kind)]:
+                data = (copies.data[0].formula, *copies.data[1:])
+                self.add(dataclasses.replace(copies, data=data, reason=reason))
+        return list(self.groups.values())
 
     def trace_formula(self, formula: Formula, layout: Layout) -> TracedFormula:
         fn = trace(formula.fn, layout, self.dtype, "barrier", with_fast_logdets)

@@ -27,6 +27,7 @@ def prove_concave(graph: Graph, rows: Form) -> tuple[np.ndarray, Form]:
         positive = want > _CONVEX
         sign = np.where(positive, 1, np.where(affine, 0, want * curvature))
         wrong = np.where(affine, positive & (columns > 0), (needs == _UNKNOWN) | (want == _AFFINE))
+        wrong |= (want == _LOG_CONVEX) & (columns > 0) & ~graph.is_op(columns, "exp", "abs")
         failed[owner[wrong | ((rows.refs == 0) & (sign * rows.factors < 0))]] = True
         at = np.flatnonzero((rows.refs != 0) & (sign != 0))
         signed = (sign * rows.factors)[at]

@@ -25,12 +25,14 @@ from jaxipm._reader.values import Constant, View
 
 # A scan is unrolled while that gives no more equations than this, each of which takes 0.1 ms.
 _MOST_UNROLLED = 50_000
-# Readings kept for reuse, and how many of them may be of one code with different indices.
-_CACHED, _VARIANTS = 256, 8
+# Codes whose readings are kept for reuse.
+_CACHED = 1024
+# Readings of one code with different indices are kept up to this many variables in all.
+_VARIANT_ENTRIES = 2**24
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 _DETERMINANTS: dict[str, Callable] = {"det": jnp.linalg.det, "slogdet": jnp.linalg.slogdet}
 
-_cache: collections.OrderedDict[Any, list[tuple[dict, Any]]] = collections.OrderedDict()
+_cache: collections.OrderedDict[Any, dict[tuple, dict]] = collections.OrderedDict()
 
 
 def read(closure: Closure, reader: Callable, *options: Any) -> Any:
@@ -43,9 +45,10 @@ def read(closure: Closure, reader: Callable, *options: Any) -> Any:
         i: np.asarray(v) for i, v in enumerate(inputs) if v.dtype.kind in "biu" and not is_traced(v)
     }
     key = (closure.code, reader, options, tuple(integers))
-    variants = _cache[key] = _cache.pop(key, [])
-    for used, reading in variants:
-        if all(np.array_equal(integers[i], value) for i, value in used.items()):
+    variants = _cache[key] = _cache.pop(key, {})
+    content = lambda used: tuple(integers[i].tobytes() for i in used)
+    for used, readings in variants.items():
+        if (reading := readings.get(content(used))) is not None:
             return reading
     variable: Any = closure.code.jaxpr.invars[-1].aval
     walk = _Walk(Graph(variable.size), variable.dtype)
@@ -54,7 +57,13 @@ def read(closure: Closure, reader: Callable, *options: Any) -> Any:
             reading = reader(walk.graph, walk.function(closure.code, integers), *options)
     except Unreadable as reason:
         reading = Unreadable(str(reason))  # without the traceback, which holds the graph
-    variants[:] = [({i: integers[i].copy() for i in walk.used}, reading), *variants][:_VARIANTS]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        # A primitive may take new parameters in any release of JAX. The whole function still works.
+        reading = Unreadable(f"reading it failed with {error!r}")
+    readings = variants.setdefault(used := tuple(sorted(walk.used)), {})
+    readings[content(used)] = reading
+    if (len(readings) - 1) * variable.size > _VARIANT_ENTRIES:
+        del readings[next(iter(readings))]
     if len(_cache) > _CACHED:
         _cache.popitem(last=False)
     return reading
@@ -136,8 +145,8 @@ class _Walk(Rules):
             return self.with_rule(eqn, operands)
         if name == "cond" and is_known(operands[0]):
             return self.call(p["branches"][int(self.index(operands[0]))], operands[1:])
-        if name == "scan" and "num_consts" in p:
-            return self.scan(p, operands)
+        if name == "scan":
+            return self.scan(eqn, operands)
         if any(not v.aval.size for v in eqn.outvars) and name not in MOVES:
             return [self.number(0, v.aval.shape) for v in eqn.outvars]
         return self.equation(eqn, operands, functools.partial(_bind, eqn))
@@ -175,7 +184,7 @@ class _Walk(Rules):
         if name == "_logdet" and source == functions.__file__:
             return self.call(inner, operands)
         if source.startswith(os.path.dirname(jax.__file__) + os.sep):
-            if name in ("_det", "_slogdet", "slogdet", "det"):
+            if name in ("_det", "_slogdet", "slogdet", "det", "_logsumexp_impl"):
                 return self.call(inner, operands)
             alike = {v.aval.shape for v in eqn.invars} - {()} == {eqn.outvars[0].aval.shape} - {()}
             square = len(set(eqn.outvars[0].aval.shape)) < eqn.outvars[0].aval.ndim
@@ -184,12 +193,19 @@ class _Walk(Rules):
                 return [self.apply(name, *map(self.view, operands))]
         raise Unreadable(f"{name} has a derivative rule of its own")
 
-    def scan(self, p: dict, operands: list) -> list:
+    def scan(self, eqn: Any, operands: list) -> list:
+        p = eqn.params
         body, length = p["jaxpr"], p["length"]
         self.unrolled += length * len(body.eqns)
         if self.unrolled > _MOST_UNROLLED or not length:
             raise Unreadable("it has a long scan; use vmap or slices")
-        first, last = p["num_consts"], p["num_consts"] + p["num_carry"]
+        # Later releases of JAX give the counts as a tree.
+        counts = (
+            map(len, p["ft_in"].unpack()) if "ft_in" in p else (p["num_consts"], p["num_carry"])
+        )
+        first, last = np.cumsum(list(counts))[:2]
+        if (len(operands), len(eqn.outvars)) != (len(body.in_avals), len(body.out_avals)):
+            raise Unreadable("it has a scan that forwards its operands")
         carry, outputs = operands[first:last], []
         slices = [self.unstack(v, length) for v in operands[last:]]
         for i in range(length)[:: -1 if p["reverse"] else 1]:

@@ -225,5 +225,5 @@ def _is_number(value: Any) -> bool:
 def _reciprocal(value: Constant) -> Constant:
     result = value.derived(lambda a: 1 / a, value.is_complex)
     if value.known is not None and not value.origins:
-        result.known = 1 / value.known
+        result.known = 1 / value.known.astype(np.result_type(value.known, float))
     return result

@@ -10,6 +10,7 @@ import jaxipm
 from jaxipm._jax.closure import trace
 from jaxipm._jax.trees import Layout, as_pytree
 from jaxipm._reader.barrier import Licence, read_barrier, read_whole
+from jaxipm._reader.curvature import prove_concave
 from jaxipm._reader.forms import Unreadable
 from jaxipm._reader.hessians import hessian
 from jaxipm._reader.interpret import read
@@ -161,3 +162,26 @@ def test_quadratic_objectives(seed):
         return constant + c @ x + x @ (P @ x) / 2, fn(x)
 
     np.testing.assert_allclose(*jax.jit(both)(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("phi", "concave"),
+    [
+        (lambda x: 3 - logsumexp(x) - jnp.linalg.norm(x) + jnp.sqrt(1 - x[0] ** 4), True),
+        (lambda x: 1 - jnp.log(jnp.abs(1 + x @ x)), False),
+        (lambda x: 1 + logsumexp(x), False),
+        (lambda x: 1 - 1 / x[0], False),
+        (lambda x: 1 - x[0] ** 3, False),
+        (lambda x: 1 - x[0] * jnp.log(x[1]), False),
+        (lambda x: 2 - jnp.exp(-(x[0] ** 2)), False),
+    ],
+)
+def test_only_concave_functions_are_proved_so(phi, concave):
+    assert read(traced(phi), lambda graph, rows: prove_concave(graph, rows)[0][0]) == concave
+
+
+def test_many_terms_that_differ_in_their_indices_share_a_stack():
+    term = lambda index: jaxipm.Barrier(lambda x: -jnp.log(1 - x[index] @ x[index]))
+    total = sum(term(np.array([i, i + 1])) for i in range(SIZE - 1))
+    (row,) = jaxipm.explain(np.ones(SIZE), total, np.zeros(SIZE)).terms
+    assert row.count == SIZE - 1
