@@ -57,8 +57,11 @@ def members(fn: Callable, *args: Any) -> Any:
 
 def _safe_batch(jaxpr: Any) -> int:
     """How many members may go through the jaxpr's LAPACK calls together."""
-    safe = min((_safe_batch(inner) for inner in jex.subjaxprs(jaxpr)), default=sys.maxsize)
+    safe = sys.maxsize
     for equation in jaxpr.eqns:
+        if equation.primitive.name == "custom_vmap_call":  # it has a schedule of its own
+            continue
+        safe = min([safe, *map(_safe_batch, jex.jaxprs_in_params(equation.params))])
         if cost := _LAPACK_COSTS.get(equation.primitive.name):
             matrix, last = equation.invars[0].aval, equation.invars[-1].aval
             work = cost * last.size * min(matrix.shape[-2:])

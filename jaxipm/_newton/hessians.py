@@ -25,6 +25,9 @@ from jaxipm._sparse.structured import Structured
 _LIFT = 8
 # Up to this size, a member on long rows enters a sparse system by the rows of its Cholesky factor.
 _SMALL_MEMBER = 16
+# Where the optimum is not attained, forming GᵀHG rounds away the curvature along the way out. Its
+# square root is then factored instead, if that has at most this many entries.
+_AFFORDABLE_ROOT = 2**14
 
 
 def _lift(size: int, dtype: Any) -> float:
@@ -79,10 +82,18 @@ class Hessian(_Factored):
 
     def dense_gram(self, G: Operator) -> DenseGram:
         count, size = self.shape
-        if count > 1 or not isinstance(G, SparseMatrix) or (first := G.window) is None:
-            return super().dense_gram(G)
-        scaled = G.values[:, None] * self.matrix[0] * G.values[None]
-        return DenseGram(jnp.pad(scaled, (first, G.shape[1] - first - size)))
+        if count == 1 and isinstance(G, SparseMatrix) and (first := G.window) is not None:
+            scaled = G.values[:, None] * self.matrix[0] * G.values[None]
+            return DenseGram(jnp.pad(scaled, (first, G.shape[1] - first - size)))
+
+        def root() -> jax.Array:
+            columns = G.transposed().reshape(-1, count, size)
+            return jnp.einsum("nki,kij->nkj", columns, self.factor().lower).reshape(
+                len(columns), -1
+            )
+
+        affordable = len(G) * G.shape[1] <= _AFFORDABLE_ROOT and size <= _SMALL_MEMBER
+        return DenseGram(super().dense_gram(G).formed, root if affordable else None)
 
     def structured(self, G: Operator) -> Structured:
         if self.shape[1] <= _SMALL_MEMBER and G.sparse().pattern.row_counts.max() > SHORT_ROW:

@@ -77,7 +77,9 @@ class Cholesky:
 
     def updated(self, rows: jax.Array) -> "Cholesky":
         """The factor of matrix + rows @ rows.T. Using QR, it never squares the condition number."""
-        return Cholesky(jnp.linalg.qr(jnp.concatenate([rows, self.lower], axis=1).T, mode="r").T)
+        # One member at a time, so that this rare step does not limit the size of a batch's chunks.
+        upper = jax.custom_batching.sequential_vmap(lambda tall: jnp.linalg.qr(tall, mode="r"))
+        return Cholesky(upper(jnp.concatenate([rows, self.lower], axis=1).T).T)
 
     @property
     def ok(self) -> jax.Array:

@@ -84,14 +84,13 @@ def test_p_may_be_indefinite_by_rounding_only():
     np.testing.assert_allclose(solutions.value[:3], [-1.125, -0.5, -0.5], atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore::jaxipm.SolveWarning")
 def test_an_optimum_that_is_not_attained_is_approached():
     cp = pytest.importorskip("cvxpy")
     from jaxipm.cvxpy import JAXIPM
 
     z = np.array([[1.0, 1], [1, -1]]) @ cp.Variable(2)
     problem = cp.Problem(cp.Maximize(z[0] - cp.sum(cp.logistic(z))))
-    assert abs(problem.solve(solver=JAXIPM())) < 1e-8
+    assert abs(problem.solve(solver=JAXIPM())) < 1e-8 and problem.status == "optimal"
 
 
 def test_the_exact_simplex_method_agrees_with_highs_on_tame_data():
