@@ -16,9 +16,9 @@ ALLOWED = 1e-6
 
 
 def _rows(name, ours, rivals, error):
-    for peer, (theirs, target) in rivals.items():
+    for peer, theirs in rivals.items():
         errors = (error(ours.result), error(theirs.result))
-        yield Comparison.of(name, peer, ours, theirs, target, errors, ALLOWED)
+        yield Comparison.of(name, peer, ours, theirs, errors, ALLOWED)
 
 
 def _clarabel(problem):
@@ -34,11 +34,6 @@ def matrix_inequality(n=100, side=40):
     G, h = -np.asarray(jaxipm.svec(M)).T, np.asarray(jaxipm.svec(np.eye(side)))
     problem = Conic(c, G, h, [("psd", side)])
 
-    def plain(logdet):
-        barrier = lambda M, x: -logdet(jnp.eye(side) + jnp.tensordot(x, M, 1))
-        solve = lambda c, M: jaxipm.solve(c, jax.tree_util.Partial(barrier, M), jnp.zeros(n)).x
-        return timed(jax.jit(solve), *jax.device_put((c, M)))
-
     solve = jax.jit(lambda c, G, h: jaxipm.solve_conic(c, G, h, [barriers.psd(side)]).x)
     catalogue, clarabel = timed(solve, *jax.device_put((c, G, h))), timed(_clarabel(problem))
 
@@ -48,15 +43,11 @@ def matrix_inequality(n=100, side=40):
 
     name = f"Matrix inequality, {n} variables, side {side}"
     rivals = {
-        "Clarabel": (clarabel, 20),
-        "QICS": (timed(peers.qics_inequality(c, M)), 1),
-        "SCS": (timed(peers.scs(problem)), None),
+        "Clarabel": clarabel,
+        "QICS": timed(peers.qics_inequality(c, M)),
+        "SCS": timed(peers.scs(problem)),
     }
     yield from _rows(name, catalogue, rivals, error)
-    rivals = {"Clarabel": (clarabel, 8), "our catalogue cone": (catalogue, None)}
-    yield from _rows("The same, plain with jaxipm.logdet", plain(jaxipm.logdet), rivals, error)
-    by_cholesky = lambda X: 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(X))))
-    yield from _rows("The same, plain with a Cholesky factor", plain(by_cholesky), rivals, error)
 
 
 def entropy(n=300, p=100):
@@ -86,16 +77,13 @@ def entropy(n=300, p=100):
         return max(abs(value(np.abs(x[:n])) - best) / abs(best), np.abs(A @ x[:n] - b).max())
 
     rivals = {
-        "Clarabel": (clarabel, 5),
-        "ECOS": (timed(peers.ecos(problem)), 1),
-        "SCS": (timed(peers.scs(problem)), None),
+        "Clarabel": clarabel,
+        "ECOS": timed(peers.ecos(problem)),
+        "SCS": timed(peers.scs(problem)),
     }
     name, data = f"Maximum entropy, {n} variables, {p} equalities", jax.device_put((A, b))
     yield from _rows(name, timed(jax.jit(as_objective), *data), rivals, error)
-    rivals = {peer: (timing, None) for peer, (timing, _) in rivals.items()}
-    yield from _rows(
-        "The same, by exponential cones", timed(jax.jit(as_cones), *data), rivals, error
-    )
+    yield from _rows(f"{name}, by cones", timed(jax.jit(as_cones), *data), rivals, error)
 
 
 def random_ellipsoids(batch, n, count):
@@ -128,19 +116,19 @@ def ellipsoid_checker(c, L, offset, reference):
 
 
 def ellipsoids():
-    for batch, n, count, target in ((1024, 10, 5, 1), (1024, 30, 20, 2)):
+    for batch, n, count in ((1024, 10, 5), (128, 30, 20)):
         data = random_ellipsoids(batch, n, count)
         c, (G, h) = data[0], as_second_order(*data)
         problems = [Conic(*one, [("soc", n + 1)] * count) for one in zip(c, G, h, strict=True)]
         each = lambda peer, problems=problems: timed(peers.in_a_loop(list(map(peer, problems))))
         moreau = peers.moreau(None, c, G, h, {"so_cone_dims": [n + 1] * count}, "ipm")
         rivals = {
-            "Clarabel": (each(_clarabel), target),
-            "ECOS": (each(peers.ecos), None),
-            "Moreau IPM": (timed(moreau), None),
+            "Clarabel": each(_clarabel),
+            "ECOS": each(peers.ecos),
+            "Moreau IPM": timed(moreau),
         }
         ours = timed(jax.jit(jax.vmap(inside_ellipsoids)), *jax.device_put(data))
-        error = ellipsoid_checker(*data, np.array(rivals["Clarabel"][0].result))
+        error = ellipsoid_checker(*data, np.array(rivals["Clarabel"].result))
         yield from _rows(
             f"{batch:,} problems, n = {n}, {count} ellipsoids, plain", ours, rivals, error
         )
@@ -168,13 +156,11 @@ def layers(batch=256, n=10, count=5):
 
     batched = jax.vmap(lambda c, offset: inside_ellipsoids(c, L[0], offset))
     data = jax.device_put((c, offset))
-    ours, alone = timed(jax.jit(differentiated(batched)), *data), timed(jax.jit(batched), *data)
-    alone.result = (alone.result,)
+    ours = timed(jax.jit(differentiated(batched)), *data)
     rivals = {
-        "cvxpylayers on diffcp": (timed(layer("DIFFCP", eps=peers.TOL), *data), 10),
-        "cvxpylayers on Moreau": (timed(jax.jit(layer("MOREAU")), *data), 2),
-        "1.5 of our solves": (alone.times(1.5), 1),
+        "cvxpylayers on diffcp": timed(layer("DIFFCP", eps=peers.TOL), *data),
+        "cvxpylayers on Moreau": timed(jax.jit(layer("MOREAU")), *data),
     }
-    error = ellipsoid_checker(c, L, offset, rivals["cvxpylayers on Moreau"][0].result[0])
+    error = ellipsoid_checker(c, L, offset, rivals["cvxpylayers on Moreau"].result[0])
     name = f"{batch} problems, n = {n}, {count} ellipsoids, value and gradient"
     yield from _rows(name, ours, rivals, lambda result: error(result[0]))

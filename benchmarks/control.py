@@ -65,7 +65,7 @@ def single(horizon=100):
     theirs = timed(_by_clarabel(P, A, b, is_input))
     errors = map(_checker(P, A, b, theirs.result), (np.asarray(ours.result), theirs.result))
     name = f"Control over {horizon} steps, sparse"
-    yield Comparison.of(name, "Clarabel", ours, theirs, None, errors, ALLOWED)
+    yield Comparison.of(name, "Clarabel", ours, theirs, errors, ALLOWED)
 
 
 def with_gradients(batch=256, horizon=50):
@@ -94,4 +94,4 @@ def with_gradients(batch=256, horizon=50):
     theirs, error = timed(by_moreau), _checker(P, A, b[0], _by_clarabel(P, A, b[0], is_input)())
     errors = (error(np.asarray(side.result[1][0])) for side in (ours, theirs))
     name = f"{batch} control problems, horizon {horizon}, with gradients"
-    yield Comparison.of(name, "Moreau IPM", ours, theirs, None, errors, ALLOWED)
+    yield Comparison.of(name, "Moreau IPM", ours, theirs, errors, ALLOWED)

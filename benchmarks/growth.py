@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxipm
 from benchmarks import control
-from benchmarks.harness import timed
+from benchmarks.harness import fastest, timed
 from benchmarks.quadratic import random_qps
 
 METHODS = (jaxipm.ShortStep(), jaxipm.PotentialReduction(), jaxipm.LongStep(), jaxipm.PrimalDual())
@@ -47,7 +47,8 @@ def time_and_memory():
         compiled = jax.jit(jax.vmap(jaxipm.solve_qp)).lower(*data).compile()
         run = timed(compiled, *data)
         assert run.result.success.all()
-        times = f"{1e3 * run.best:,.0f} | {1e3 * run.best / run.result.steps.mean():,.1f}"
+        (best,) = fastest(run)
+        times = f"{1e3 * best:,.0f} | {1e3 * best / run.result.steps.mean():,.1f}"
         print(f"| {batch:,} × QP, n = {n}, {rows:,} rows | {times} | {_megabytes(compiled):,.1f} |")
     for limit in (20, 20_000):
         value = lambda *qp, limit=limit: jaxipm.solve_qp(*qp, max_steps=limit).value
@@ -67,7 +68,7 @@ def against_the_horizon():
         compiled = jax.jit(control.solver(P, A, is_input)).lower(*data).compile()
         compiling, run = time.perf_counter() - began, timed(compiled, *data)
         assert run.result.success
-        figures = (compiling, 1e3 * run.best / int(run.result.steps), _megabytes(compiled))
+        figures = (compiling, 1e3 * fastest(run)[0] / int(run.result.steps), _megabytes(compiled))
         if horizon != 63:  # that one pays for what a process does only once
             print(
                 f"| {horizon:,} | {len(is_input):,} | {' | '.join(f'{v:,.1f}' for v in figures)} |"

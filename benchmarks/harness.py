@@ -2,39 +2,50 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 
 import jax
 
-# A run is repeated for about this long, and at least three times; the fastest counts.
-_BUDGET = 1.5
+# The two sides take turns, so that noise hits both: this many at most, and no more once a side
+# has run for this many seconds. Within a turn a quick call is repeated. The fastest counts.
+_TURNS, _BUDGET, _TURN = 4, 1.5, 0.15
+# Lets the last side's worker threads stop spinning.
+_PAUSE = 0.1
+
+
+def _clock(call):
+    start = time.perf_counter()
+    return jax.block_until_ready(call()), time.perf_counter() - start
 
 
 @dataclasses.dataclass
-class Timing:
-    """`first` includes any compiling. `cores` is CPU time over wall time."""
+class Side:
+    """A solver that has run once, which took `first` seconds with any compiling."""
 
+    call: Callable
     result: object
     first: float
-    best: float
-    cores: float
 
-    def times(self, factor):
-        return dataclasses.replace(self, best=factor * self.best)
+    def turn(self):
+        time.sleep(_PAUSE)
+        times = [_clock(self.call)[1]]
+        while sum(times) < _TURN:
+            times.append(_clock(self.call)[1])
+        return times
 
 
 def timed(fn, *args):
-    def once():
-        wall, cpu = time.perf_counter(), time.process_time()
-        result = jax.block_until_ready(fn(*args))
-        return time.perf_counter() - wall, time.process_time() - cpu, result
+    call = lambda: fn(*args)
+    return Side(call, *_clock(call))
 
-    first = once()[0]
-    time.sleep(0.2)  # lets the last solver's worker threads stop spinning
-    runs = [once()]
-    while sum(run[0] for run in runs) < _BUDGET or (len(runs) < 3 and runs[0][0] < _BUDGET):
-        runs.append(once())
-    cores = sum(run[1] for run in runs) / sum(run[0] for run in runs)
-    return Timing(runs[-1][2], first, min(run[0] for run in runs), cores)
+
+def fastest(*sides):
+    """The best time of each side."""
+    times = [[] for _ in sides]
+    for _ in range(_TURNS):
+        for side, own in zip(sides, times, strict=True):
+            own += side.turn() if sum(own) < _BUDGET else []
+    return list(map(min, times))
 
 
 @dataclasses.dataclass
@@ -45,9 +56,7 @@ class Comparison:
     peer: str
     ours: float
     theirs: float
-    target: float | None
     compiling: float
-    cores: tuple[float, float]
     # The worst error of each side's answers, and what is allowed.
     errors: tuple[float, float]
     allowed: float
@@ -57,25 +66,19 @@ class Comparison:
         return self.theirs / self.ours
 
     @classmethod
-    def of(cls, workload, peer, ours, theirs, target, errors, allowed):
-        cores, errors = (ours.cores, theirs.cores), tuple(map(float, errors))
-        compiling = max(ours.first - ours.best, 0)
-        return cls(
-            workload, peer, ours.best, theirs.best, target, compiling, cores, errors, allowed
-        )
+    def of(cls, workload, peer, ours, theirs, errors, allowed):
+        mine, other = fastest(ours, theirs)
+        errors = tuple(map(float, errors))
+        return cls(workload, peer, mine, other, max(ours.first - mine, 0), errors, allowed)
 
 
 HEADER = (
-    "| Workload | Peer | Ours, ms | Peer's, ms | Ratio | Target | Compile, s | Cores | Errors |\n"
-    "|---|---|--:|--:|--:|--:|--:|---|---|"
+    "| Workload | Peer | Ours, ms | Peer's, ms | Ratio | Compile, s | Errors |\n"
+    "|---|---|--:|--:|--:|--:|---|"
 )
 
 
 def as_row(c):
-    target = (
-        "" if c.target is None else f"{c.target:g}" + ("" if c.ratio >= c.target else " (short)")
-    )
     errors = ", ".join(f"{e:.0e}" + ("" if e <= c.allowed else " (fails)") for e in c.errors)
     times = " | ".join(f"{1e3 * t:,.{0 if t > 0.1 else 1}f}" for t in (c.ours, c.theirs))
-    cells = f"{c.ratio:.2f} | {target} | {c.compiling:.1f} | {c.cores[0]:.1f}, {c.cores[1]:.1f}"
-    return f"| {c.workload} | {c.peer} | {times} | {cells} | {errors} |"
+    return f"| {c.workload} | {c.peer} | {times} | {c.ratio:.2f} | {c.compiling:.1f} | {errors} |"

@@ -3,6 +3,8 @@
 Every function converts the data first, and returns a function that does only the solving.
 """
 
+import multiprocessing
+
 import numpy as np
 import scipy.sparse as sparse
 
@@ -173,3 +175,18 @@ def moreau(P, q, G, h, cones, algorithm, gradient=False):
 
 def in_a_loop(solvers):
     return lambda: [solve() for solve in solvers]
+
+
+_halves = []
+
+
+def _solve_half(half):
+    return np.array(_halves[half]())
+
+
+def on_two_cores(peer, *batch):
+    """Each half of the batch in a process of its own, which holds its data from the start."""
+    solvers = [peer(*one) for one in zip(*batch, strict=True)]
+    _halves[:] = in_a_loop(solvers[: len(solvers) // 2]), in_a_loop(solvers[len(solvers) // 2 :])
+    pool = multiprocessing.get_context("fork").Pool(2)  # the children use NumPy alone
+    return lambda: np.concatenate(pool.map(_solve_half, (0, 1), chunksize=1))

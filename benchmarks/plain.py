@@ -182,7 +182,7 @@ def structured():
         theirs = timed(peers.clarabel(workload.model))
         best = theirs.result.obj_val + workload.model.offset
         errors = (workload.error(ours.result, best), theirs.result.r_prim)
-        yield Comparison.of(workload.name, "Clarabel", ours, theirs, 1 / 1.5, errors, ALLOWED)
+        yield Comparison.of(workload.name, "Clarabel", ours, theirs, errors, ALLOWED)
 
 
 def max_cut_relaxation(side=150):
@@ -205,7 +205,7 @@ def max_cut():
     theirs = timed(peers.qics_unit_diagonal(workload.data))
     best = np.sum(workload.data * theirs.result)
     errors = (workload.error(ours.result, best), np.max(np.abs(np.diag(theirs.result) - 1)))
-    yield Comparison.of(workload.name, "QICS", ours, theirs, 1 / 2, errors, ALLOWED)
+    yield Comparison.of(workload.name, "QICS", ours, theirs, errors, ALLOWED)
 
 
 def spelt_sets(n=100):
@@ -256,4 +256,4 @@ def spellings(n=100):
             error = abs(ours.result.value / theirs.result.value - 1)
             errors = (error if ours.result.certified else np.inf, 0)
             title = f"{name}, plain by {spelling}"
-            yield Comparison.of(title, "our catalogue form", ours, theirs, 1 / 1.3, errors, ALLOWED)
+            yield Comparison.of(title, "our catalogue form", ours, theirs, errors, ALLOWED)

@@ -5,12 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 import jaxipm
 from benchmarks import peers
 from benchmarks.harness import Comparison, timed
-from benchmarks.problem_sets import Conic
 
 BATCHES = ((1024, 10), (512, 30), (64, 100))
 # qpax stalls at 1e-8, so both sides get this against it.
@@ -54,7 +52,7 @@ def _native_peers(data):
     return {
         "PIQP": each(peers.piqp),
         "DAQP": each(peers.daqp),
-        "Moreau IPM": peers.moreau(*data, cones, "ipm"),
+        "DAQP on 2 cores": peers.on_two_cores(peers.daqp, *data),
         "Moreau auto": peers.moreau(*data, cones, "auto"),
     }
 
@@ -68,15 +66,10 @@ def batches():
         loose = timed(jax.jit(jax.vmap(_ours(LOOSE))), *arrays)
         theirs = timed(jax.jit(jax.vmap(lambda *one: _qpax(qpax.solve_qp, *one)[0])), *arrays)
         errors = (error(loose.result), error(theirs.result))
-        yield Comparison.of(name, "qpax", loose, theirs, 1.5, errors, SLACK * LOOSE)
+        yield Comparison.of(name, "qpax", loose, theirs, errors, SLACK * LOOSE)
 
-        problems = [
-            Conic(q, G, h, [("nonneg", len(h))], P=P) for P, q, G, h in zip(*data, strict=True)
-        ]
-        clarabel = peers.in_a_loop([peers.clarabel(problem) for problem in problems])
-        solvers = {"Clarabel": lambda solve=clarabel: [s.x for s in solve()], **_native_peers(data)}
         ours = timed(jax.jit(jax.vmap(_ours(peers.TOL))), *arrays)
-        yield from _against(name, ours, solvers, {"Clarabel": 3, "PIQP": 0.7}, error)
+        yield from _against(name, ours, _native_peers(data), error)
 
 
 def sharded():
@@ -85,14 +78,14 @@ def sharded():
         data, name = random_qps(batch, n), f"{batch:,} QPs, n = {n}, on {mesh.size} devices"
         arrays = jax.device_put(data, jax.NamedSharding(mesh, jax.P("batch")))
         ours = timed(jax.jit(jax.vmap(_ours(peers.TOL))), *arrays)
-        yield from _against(name, ours, _native_peers(data), {"PIQP": 1.2}, checker(*data))
+        yield from _against(name, ours, _native_peers(data), checker(*data))
 
 
-def _against(name, ours, solvers, targets, error):
+def _against(name, ours, solvers, error):
     for peer, solve in solvers.items():
         theirs = timed(solve)
         errors = (error(ours.result), error(theirs.result))
-        yield Comparison.of(name, peer, ours, theirs, targets.get(peer), errors, SLACK * peers.TOL)
+        yield Comparison.of(name, peer, ours, theirs, errors, SLACK * peers.TOL)
 
 
 def gradients():
@@ -108,35 +101,17 @@ def gradients():
         loose = timed(differentiated(_ours(LOOSE)), *arrays)
         theirs = timed(differentiated(functools.partial(_qpax, qpax.solve_qp_primal)), *arrays)
         errors = (error(loose.result[0][1]), error(theirs.result[0][1]))
-        yield Comparison.of(name, "qpax", loose, theirs, 1.5, errors, SLACK * LOOSE)
+        yield Comparison.of(name, "qpax", loose, theirs, errors, SLACK * LOOSE)
 
         ours = timed(differentiated(_ours(peers.TOL)), *arrays)
         theirs = timed(peers.moreau(*data, {"num_nonneg_cones": 2 * n}, "auto", gradient=True))
         errors = (error(ours.result[0][1]), error(theirs.result[0]))
-        yield Comparison.of(name, "Moreau auto", ours, theirs, None, errors, SLACK * peers.TOL)
-
-        alone = timed(jax.jit(jax.vmap(_ours(peers.TOL))), *arrays)
-        errors = (errors[0], error(alone.result))
-        yield Comparison.of(
-            name, "1.5 of our solves", ours, alone.times(1.5), 1, errors, SLACK * peers.TOL
-        )
+        yield Comparison.of(name, "Moreau auto", ours, theirs, errors, SLACK * peers.TOL)
 
 
 def large(n=1000):
     data, name = random_qps(1, n), f"One QP, n = {n:,}"
     one, error = [part[0] for part in data], checker(*data)
     ours = timed(jax.jit(jaxipm.solve_qp), *jax.device_put(one))
-    steps, ours.result = int(ours.result.steps), ours.result.x[None]
-    yield from _against(
-        name, ours, {"PIQP": peers.in_a_loop([peers.piqp(*one)])}, {"PIQP": 1}, error
-    )
-
-    def kernels(G=np.asfortranarray(one[2])):  # noqa: B008
-        return scipy.linalg.lapack.dpotrf(
-            scipy.linalg.blas.dsyrk(1.0, G, trans=1), overwrite_a=True
-        )
-
-    floor, errors = timed(kernels).times(steps), (error(ours.result), 0)
-    yield Comparison.of(
-        name, "steps × (syrk + Cholesky)", ours, floor, None, errors, SLACK * peers.TOL
-    )
+    ours.result = ours.result.x[None]
+    yield from _against(name, ours, {"PIQP": peers.in_a_loop([peers.piqp(*one)])}, error)

@@ -8,6 +8,7 @@ It prints a Markdown table. A ratio is the peer's time over ours, so above 1 we 
 import argparse
 import multiprocessing
 import platform
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
@@ -47,25 +48,29 @@ def run(name):
     return comparisons
 
 
-def plot(comparisons, path):
+def against_the_best(comparisons):
+    """For each workload, the quickest other solver whose answers pass."""
+    best = {}
+    for c in comparisons:
+        counts = c.errors[1] <= c.allowed and not c.peer.startswith(("our ", "a bare"))
+        if counts and (c.workload not in best or c.ratio < best[c.workload].ratio):
+            best[c.workload] = c
+    return list(best.values())
+
+
+def plot(rows, path):
     import matplotlib.pyplot as plt
 
-    real = [
-        c
-        for c in comparisons
-        if c.peer[0].isalpha() and not c.peer.startswith(("our", "steps", "the"))
-    ]
-    workloads = list(dict.fromkeys(c.workload for c in real))
-    figure, axes = plt.subplots(figsize=(10, 0.36 * len(workloads) + 1.3), layout="constrained")
-    for i, peer in enumerate(dict.fromkeys(c.peer for c in real)):
-        points = [(c.ratio, workloads.index(c.workload)) for c in real if c.peer == peer]
-        axes.scatter(*zip(*points, strict=True), label=peer, marker="osD^vP*Xph<"[i % 11], zorder=3)
+    figure, axes = plt.subplots(figsize=(10, 0.3 * len(rows) + 1), layout="constrained")
+    colors = ["tab:blue" if c.ratio >= 1 else "tab:orange" for c in rows]
+    bars = axes.barh(range(len(rows)), [c.ratio - 1 for c in rows], left=1, color=colors)
+    axes.bar_label(bars, [f"{c.ratio:.2g} ({c.peer})" for c in rows], padding=3, fontsize=8)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="the peer's time over ours (right of the line, jaxipm is faster)")
-    axes.set_yticks(range(len(workloads)), workloads, fontsize=8)
+    ratios = [1, *(c.ratio for c in rows)]
+    axes.set(xscale="log", xlim=(min(ratios) / 5, max(ratios) * 5))
+    axes.set_xlabel("the best peer's time over ours (to the right, jaxipm is faster)")
+    axes.set_yticks(range(len(rows)), [c.workload for c in rows], fontsize=8)
     axes.invert_yaxis()
-    axes.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside right upper", fontsize=8)
     figure.savefig(path, dpi=110)
 
 
@@ -81,10 +86,12 @@ def main():
     comparisons = []
     for name in options.workloads or WORKLOADS:
         # A process each: the devices differ, and no peer's threads outlive their workload.
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            comparisons += pool.apply(run, (name,))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            comparisons += pool.submit(run, name).result()
+    best = against_the_best(comparisons)
+    print("\nAgainst the best peer:\n", HEADER, *map(as_row, best), sep="\n")
     if options.plot:
-        plot(comparisons, options.plot)
+        plot(best, options.plot)
     if any(not c.errors[0] <= c.allowed for c in comparisons):
         raise SystemExit("One of our answers failed its check.")
 
