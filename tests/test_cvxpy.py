@@ -147,10 +147,12 @@ def test_solving_again_after_an_infeasible_problem():
 def test_keywords_of_solve_override_the_solvers_options():
     lp = Allocation()
     steps = lambda *solver, **options: lp.solve(*solver, warm_start=False, **options).num_iters
-    loose, tight = steps(JAXIPM(tol=1e-2)), steps()
-    assert loose < tight
-    assert steps(JAXIPM(tol=1e-2), tol=1e-8) == tight
-    assert steps(use_quad_obj=False) == tight
+    with pytest.warns(jaxipm.SolveWarning), pytest.warns(UserWarning, match="inaccurate"):
+        assert steps(JAXIPM(max_steps=1)) == 1
+    needed = steps()
+    assert needed > 1
+    assert steps(JAXIPM(max_steps=1), max_steps=50) == needed
+    assert steps(use_quad_obj=False) == needed
 
 
 def test_another_method_with_history_and_verbose(capfd):

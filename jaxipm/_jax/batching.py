@@ -69,9 +69,20 @@ def _safe_batch(jaxpr: Any) -> int:
     return safe
 
 
+def _traced_once(fn: Callable) -> Callable:
+    """`jit`'s cache tells "no mesh" from the empty one that rules run under, so name the mesh."""
+    jitted = jax.jit(fn)
+
+    def call(*args: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(*args)
+
+    return call
+
+
 def in_chunks(fn: Callable, member_bytes: int) -> Callable:
     """`fn`, which works on about `member_bytes` of memory. It cannot be differentiated."""
-    fn = jax.jit(fn)
+    fn = _traced_once(fn)
 
     @precisely
     def rule(size: int, is_mapped: list, *args: Any) -> tuple:

@@ -71,8 +71,8 @@ def solve_on_active_set(
         defect = system.defect(rhs.x, rhs.y, step)
         first = jnp.where(passes == 0, size, first)
         going = falling & (size > system.problem.eps**_DIGITS * first) & (passes + 1 < _MAX_PASSES)
-        return step, Point(defect.x, defect.y, s, defect.z), first, size, passes + 1, going
+        return step, Point(defect.x, defect.y, s, solved), first, size, passes + 1, going
 
-    zero = jnp.zeros_like(units.cost)
+    zero, solved = jnp.zeros_like(units.cost), jax.tree.map(jnp.zeros_like, rhs.z)
     start = (jax.tree.map(jnp.zeros_like, rhs), rhs, zero, zero, 0, jnp.asarray(wanted))
     return while_loop(lambda state: state[-1], correct, start)[0]

@@ -93,5 +93,7 @@ class Elimination:
         force = (self.dual @ top).reshape(self.scaling.shape)
         x = self.scaling.solve(force).reshape(-1) @ self.dual
         if not self.G.picks:
-            x += jnp.where(columns_of(self.G), top - force.reshape(-1) @ self.G, 0) / self.shift
+            # Twice, since the division would magnify what rounding leaves in the range of Gᵀ.
+            unseen = jnp.where(columns_of(self.G), top - force.reshape(-1) @ self.G, 0)
+            x += (unseen - (self.dual @ unseen) @ self.G) / self.shift
         return x, force

@@ -35,12 +35,18 @@ class NewtonSystem:
     factor: Factor
 
     def solve_once(self, rhs: Point) -> Point:
-        """The last two equations hold exactly; the first two as well as the factor allows."""
-        problem = self.problem
-        parts = zip(self.scalings, rhs.s, rhs.z, strict=True)
-        pulls, absorbed = self.factor.absorb(tuple(s - H.apply(z) for H, s, z in parts))
+        """The last two equations hold exactly; the first two as well as the factor allows.
+
+        An empty `rhs.z` stands for zeros, and spares a product with each H.
+        """
+        problem, pulls = self.problem, rhs.s
+        if rhs.z:
+            parts = zip(self.scalings, rhs.s, rhs.z, strict=True)
+            pulls = tuple(s - H.apply(z) for H, s, z in parts)
+        pulls, absorbed = self.factor.absorb(pulls)
         dx, dy, forces = self.factor.respond(rhs.x - problem.transpose(pulls), rhs.y, absorbed)
-        ds = tuple(z - block.apply(dx) for block, z in zip(problem.blocks, rhs.z, strict=True))
+        ds = tuple(-block.apply(dx) for block in problem.blocks)
+        ds = add_scaled(ds, 1, rhs.z) if rhs.z else ds
         dz = tuple(
             pulls[i] + forces[i] if i in forces else rhs.s[i] - H.apply(ds[i])
             for i, H in enumerate(self.scalings)
@@ -53,7 +59,7 @@ class NewtonSystem:
         x = x - step.y @ problem.A - problem.transpose(step.z)
         x = x if self.P is None else x - self.P @ step.x
         zeros = jax.tree.map(jnp.zeros_like, step.s)
-        return Point(x, y - problem.A @ step.x, zeros, zeros)
+        return Point(x, y - problem.A @ step.x, zeros, ())
 
     def solve(self, rhs: Point, units: Units) -> Point:
         """Refines until the defect is negligible beside the solution, or stops falling."""
@@ -79,7 +85,7 @@ class _Refined(Reduced):
     def solve(self, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
         system, units = self.system, self.units
         zeros = tuple(jnp.zeros_like(block.h) for block in system.problem.blocks)
-        step = system.solve_once(Point(top, bottom, zeros, zeros))
+        step = system.solve_once(Point(top, bottom, zeros, ()))
         # A path method's multipliers grow without bound, so each equation has its own scale.
         forces = largest((top * units.x, (step.y @ system.problem.A) * units.x))
         motion = largest((step.x / units.x, bottom / units.b))

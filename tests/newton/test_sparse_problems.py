@@ -150,6 +150,12 @@ def test_a_matrix_that_is_the_variable():
     np.testing.assert_allclose(np.diag(smat(s.x)), 1, atol=1e-8)
     assert largest_array(solve, c) < side**3 / 2
 
+    whole = lambda C: jaxipm.solve(
+        C, lambda X: -jaxipm.logdet(X), np.eye(side), equality=lambda X: jnp.diag(X) - 1
+    )
+    assert whole(cycle + cycle.T).value == pytest.approx(s.value, rel=1e-7)
+    assert largest_array(whole, cycle + cycle.T) < side**3 / 2
+
 
 def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr("jaxipm._jax.memory.available_bytes", lambda: 10**8)

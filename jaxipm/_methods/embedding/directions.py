@@ -57,7 +57,7 @@ class Linearization:
         s, hull, kappa = add_scaled((target.s, target.hull, target.kappa), target.eta, along_tau)
         zero = jax.tree.map(jnp.zeros_like, point)
         x = zero.x if target.surplus is None else -target.surplus * self.residuals.x
-        direction = self._eliminate(Point(x, zero.y, s, zero.z), hull, kappa)
+        direction = self._eliminate(Point(x, zero.y, s, ()), hull, kappa)
         return Direction(
             direction.point, direction.hull, direction.kappa, direction.theta - target.eta
         )
