@@ -23,8 +23,8 @@ X_ERROR, GRADIENT_ERROR, GRADIENT_SHARE = 1e-4, 1e-3, 0.99
 # At a vertex the true gradient is zero, so errors are relative to at least this share of ‖w‖.
 _SHORTEST_GRADIENT = 1e-2
 _LARGEST_LOGIT = 40
-# qpax does not reach its default tolerance in float32. Its gradients are smoothed by as much.
-_QPAX_TOL = 1e-3
+# qpax's implicit backend is the one meant for float32. Its gradients are smoothed by this much.
+_QPAX = {"backend": "i", "solver_tol": 1e-4}
 
 
 def _simplex(a, w, radius=1.0):
@@ -138,8 +138,8 @@ def layer(name: str, spelling: str) -> Callable:
         import qpax
 
         data = _polyhedron(name, a)
-        *_, converged, steps = qpax.solve_qp(*jax.lax.stop_gradient(data), solver_tol=_QPAX_TOL)
-        x = qpax.solve_qp_primal(*data, solver_tol=_QPAX_TOL, target_kappa=_QPAX_TOL)
+        *_, converged, steps = qpax.solve_qp(*jax.lax.stop_gradient(data), **_QPAX)
+        x = qpax.solve_qp_primal(*data, target_kappa=1e-4, **_QPAX)
         return x[: len(a)], (converged == 1, steps)
 
     return theirs if spelling == "qpax" else ours

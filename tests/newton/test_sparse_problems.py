@@ -153,7 +153,7 @@ def test_a_matrix_that_is_the_variable():
     whole = lambda C: jaxipm.solve(
         C, lambda X: -jaxipm.logdet(X), np.eye(side), equality=lambda X: jnp.diag(X) - 1
     )
-    assert whole(cycle + cycle.T).value == pytest.approx(s.value, rel=1e-7)
+    assert whole(cycle + cycle.T).value == pytest.approx(float(s.value), rel=1e-7)
     assert largest_array(whole, cycle + cycle.T) < side**3 / 2
 
 
