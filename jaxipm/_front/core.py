@@ -35,14 +35,16 @@ from jaxipm._problem.status import (
 _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 # Up to about 20 variables, a solve's time goes to dispatching kernels, however well they are built.
 _SMALL_BYTES = 2**15
+# Up to this many variables, compiling takes a hundred times as long as solving.
+_MODEST_SIZE = 5000
 _warning = contextvars.ContextVar("warning", default=True)
 
 
-def _is_small(data: Data, *_: Any) -> bool:
-    return data.working_bytes <= _SMALL_BYTES
+def _saving(data: Data, *_: Any) -> int:
+    return (data.layout.size <= _MODEST_SIZE) + (data.working_bytes <= _SMALL_BYTES)
 
 
-@functools.partial(jit_by_size, is_small=_is_small, static_argnames="bounds")
+@functools.partial(jit_by_size, saving=_saving, static_argnames="bounds")
 @precisely
 def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solution:
     """`bounds` says whether z ends with multipliers of lower and of upper bounds."""

@@ -1,4 +1,4 @@
-"""Cheaper compiler settings, for programs so small that optimised code would run no faster.
+"""Cheaper compiler settings, for programs on which costlier ones would gain nothing.
 
 They apply to one `jit` alone, so no setting of JAX's changes.
 """
@@ -12,19 +12,23 @@ import jax.extend.core as jex
 
 from jaxipm._jax.trees import is_traced
 
-# Each is used only if the installed XLA knows it.
-_CHEAP: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# From no saving to the most. The older code generator compiles twice as fast, and its code is as
+# quick except on long arrays. Each option is used only if the installed XLA knows it.
+_OLDER = {"xla_cpu_use_fusion_emitters": False}
+_SAVINGS: tuple[dict[str, Any], ...] = ({}, _OLDER, _OLDER | {"xla_backend_optimization_level": 0})
 
 
-def jit_by_size(fn: Callable, is_small: Callable[..., bool], **options: Any) -> Callable:
-    """`jax.jit(fn)`, which compiles cheaply for an eager call on the CPU that `is_small`."""
-    optimised = jax.jit(fn, **options)
-    cheap = functools.cache(lambda: jax.jit(fn, compiler_options=_accepted(), **options))
+def jit_by_size(fn: Callable, saving: Callable[..., int], **options: Any) -> Callable:
+    """`jax.jit(fn)`. An eager call on the CPU compiles at the level `saving(*args)`, from 0 to 2."""
+
+    @functools.cache
+    def jitted(level: int) -> Callable:
+        return jax.jit(fn, compiler_options=_accepted(_SAVINGS[level]) or None, **options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        quick = _is_outermost(args) and jax.default_backend() == "cpu" and is_small(*args)
-        return (cheap() if quick else optimised)(*args)
+        eager = _is_outermost(args) and jax.default_backend() == "cpu"
+        return jitted(saving(*args) if eager else 0)(*args)
 
     return call
 
@@ -36,12 +40,12 @@ def _is_outermost(args: Any) -> bool:
     return jex.get_opaque_trace_state() == eager and not is_traced(args)
 
 
-def _accepted() -> dict[str, Any]:
+def _accepted(wanted: dict[str, Any]) -> dict[str, Any]:
     def is_known(name: str) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: _CHEAP[name]})
+            jax.jit(lambda: None).lower().compile({name: wanted[name]})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _CHEAP.items() if is_known(name)}
+    return {name: value for name, value in wanted.items() if is_known(name)}

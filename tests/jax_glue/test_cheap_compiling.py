@@ -8,9 +8,9 @@ from jaxipm._jax import compiling
 
 
 def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
-    asked, accepted = [], compiling._accepted()
-    monkeypatch.setattr(compiling, "_accepted", lambda: asked.append(True) or accepted)
-    total = compiling.jit_by_size(jnp.sum, lambda x: len(x) < 3)
+    asked, accepted = [], compiling._accepted
+    monkeypatch.setattr(compiling, "_accepted", lambda some: asked.extend(some) or accepted(some))
+    total = compiling.jit_by_size(jnp.sum, lambda x: 2 * (len(x) < 3))
     small = np.ones(2)
     assert total(np.ones(3)) == 3
     assert jax.jit(lambda: total(small))() == jax.vmap(total)(small[None])[0] == 2
@@ -20,8 +20,7 @@ def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
     assert jax.jit(lambda: total(small))() == 2
 
 
-def test_an_unknown_option_is_left_out(monkeypatch):
+def test_an_unknown_option_is_left_out():
     name = "xla_no_such_option"
-    monkeypatch.setitem(compiling._CHEAP, name, True)
-    accepted = compiling._accepted()
+    accepted = compiling._accepted({name: True, "xla_backend_optimization_level": 0})
     assert name not in accepted and "xla_backend_optimization_level" in accepted
