@@ -20,7 +20,8 @@ from jaxipm._barriers.variable import (
 )
 from jaxipm._front.core import report
 from jaxipm._front.inequality import with_inequality
-from jaxipm._front.plain import solve_as_read, with_start
+from jaxipm._front.plain import with_start
+from jaxipm._front.retry import solve_with_retry
 from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import trace, tracing_once
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
@@ -59,7 +60,7 @@ class Prepared:
 def prepare_and_solve(form: Form, *arguments: Any, throw: bool = False, **options: Any) -> Solution:
     """The arguments are those of `prepare`."""
     ready = prepare(form, *arguments, **options)
-    solution = solve_as_read(ready.data, ready.plan, form.bounds, ready.node)
+    solution = solve_with_retry(ready.data, ready.plan, form.bounds, ready.node)
     solution = report(refuse_asymmetric_start(solution, ready.x0), throw, stacklevel=3)
     if ready.watched:
         warn_if_asymmetric(solution.x, ready.watched, stacklevel=3)

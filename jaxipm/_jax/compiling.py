@@ -19,7 +19,7 @@ _SAVINGS: tuple[dict[str, Any], ...] = ({}, _OLDER, _OLDER | {"xla_backend_optim
 
 
 def jit_by_size(fn: Callable, saving: Callable[..., int], **options: Any) -> Callable:
-    """`jax.jit(fn)`. An eager call on the CPU compiles at the level `saving(*args)`, from 0 to 2."""
+    """`jax.jit(fn)`. An eager call on the CPU compiles at the level `saving(*args)`."""
 
     @functools.cache
     def jitted(level: int) -> Callable:

@@ -119,7 +119,9 @@ def factor_newton(
     `level` is that of the last step's factor.
     """
     pieces = Pieces.of(problem, P, scalings)
-    factor = choose(pieces).factor(pieces, Regularisation.of(units, point, mu, level), active)
+    factor = choose(pieces, problem.careful).factor(
+        pieces, Regularisation.of(units, point, mu, level), active
+    )
     return NewtonSystem(problem, P, scalings, factor)
 
 

@@ -44,6 +44,7 @@ class Data:
     z_on_rows: bool = static(default=False)
     # The function g of the inequality g(x) ≤ 0, whose term is the last.
     inequality: Closure | None = None
+    careful: bool = static(default=False)
 
     @property
     def working_bytes(self) -> int:
@@ -88,7 +89,7 @@ def assemble(data: Data) -> tuple[Problem, Doubts]:
             block = _block(part.atom, *rows, weight, part.nu, part.interior)
             blocks.append(dataclasses.replace(block, plain=stack.interior is None))
             doubts.append(part.doubts)
-    return Problem(objective, A, b, tuple(blocks)), all_doubts(doubts)
+    return Problem(objective, A, b, tuple(blocks), data.careful), all_doubts(doubts)
 
 
 def in_own_terms(cause: jax.Array, data: Data, doubts: Doubts) -> jax.Array:

@@ -97,6 +97,8 @@ class Problem:
     A: Operator
     b: jax.Array
     blocks: tuple[Block, ...]
+    # Whether to spend more on the Newton system, for the most stable factorisation there is.
+    careful: bool = static(default=False)
 
     @property
     def size(self) -> int:
@@ -116,7 +118,7 @@ class Problem:
         return isinstance(self.objective, Polynomial) and all(b.symmetric for b in self.blocks)
 
     def with_objective(self, objective: Objective) -> "Problem":
-        return Problem(objective, self.A, self.b, self.blocks)
+        return Problem(objective, self.A, self.b, self.blocks, self.careful)
 
     def slacks(self, x: jax.Array) -> Blocks:
         return tuple(block.slack(x) for block in self.blocks)
