@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.loops import while_loop
+from jaxipm._jax.loops import blank, vary, while_loop
 from jaxipm._jax.trees import pytree
 from jaxipm._matrices.guarded import eigh
 from jaxipm._native.dense import weighted_gram
@@ -27,7 +27,7 @@ _LIFT_GROWTH = 8.0
 _LARGEST_LIFT = 1e5
 _LAST_LIFT = 1e-4
 # A pivot that has lost this share of its digits signals a matrix that should not have been formed.
-_CANCELLED = 0.7
+_CANCELLED = 0.5
 
 
 @pytree
@@ -137,7 +137,11 @@ def _factor_saddle(
         )
 
     def retry(state: tuple) -> tuple:
-        root = jnp.concatenate([part.root() for part in rooted], axis=1) if rooted else None
+        root = None
+        if rooted:
+            # The branch is always taken. Without it, XLA would hoist the root out of this loop.
+            form = lambda: vary(jnp.concatenate([part.root() for part in rooted], axis=1))
+            root = jax.lax.cond(state[1] > 0, form, lambda: vary(blank(form)))
         lift = state[1] * _LIFT_GROWTH
         lift = jnp.where(state[1] < _LARGEST_LIFT * eps, lift, _LAST_LIFT)
         factor = attempt(M, root, lift)
