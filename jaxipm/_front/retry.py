@@ -18,6 +18,7 @@ from jaxipm._sparse.matrix import SparseMatrix
 
 # With up to this many variables and equalities, a dense solve takes no longer than compiling it.
 _DENSE_AFFORDABLE = 1500
+_STALLED = (Cause.NUMERICAL_ERROR, Cause.INACCURATE)
 
 
 def solve_with_retry(data: Data, plan: Plan, options: Any, node: Node) -> Solution:
@@ -28,8 +29,9 @@ def solve_with_retry(data: Data, plan: Plan, options: Any, node: Node) -> Soluti
     cause = int(solution._cause)
     if cause == Cause.MISREAD and any(stack.pieces for stack in data.terms.stacks):
         return solve(*_unread(data, plan, node))
-    if cause == Cause.NUMERICAL_ERROR and _could_be_dense(data):
-        return solve(dataclasses.replace(data, careful=True), plan)
+    if cause in _STALLED and _could_be_dense(data):
+        second = solve(dataclasses.replace(data, careful=True), plan)
+        return solution if int(second._cause) in _STALLED else second
     return solution
 
 
