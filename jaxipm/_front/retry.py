@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxipm._barriers.expression import Node
+from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._front.core import solve_compiled
 from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import is_traced
@@ -16,8 +17,8 @@ from jaxipm._problem.status import Cause
 from jaxipm._problem.terms import flatten_terms
 from jaxipm._sparse.matrix import SparseMatrix
 
-# With up to this many variables and equalities, a dense solve takes no longer than compiling it.
-_DENSE_AFFORDABLE = 1500
+# With up to this many variables and equalities, a dense solve takes about as long as compiling it.
+_DENSE_AFFORDABLE = 2500
 _STALLED = (Cause.NUMERICAL_ERROR, Cause.INACCURATE)
 
 
@@ -48,4 +49,6 @@ def _unread(data: Data, plan: Plan, node: Node) -> tuple[Data, Plan]:
 def _could_be_dense(data: Data) -> bool:
     is_sparse = lambda node: isinstance(node, SparseMatrix)
     given_sparse = any(map(is_sparse, jax.tree.leaves(data, is_leaf=is_sparse)))
+    if any(isinstance(stack.atom, Semidefinite) for stack in data.terms.stacks):
+        return False  # their blocks are dense already
     return given_sparse and data.layout.size + len(data.b) <= _DENSE_AFFORDABLE
