@@ -7,6 +7,7 @@ import os
 _FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_force_host_platform_device_count=4",
 ]

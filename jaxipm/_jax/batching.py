@@ -18,10 +18,11 @@ from jaxipm._jax.loops import blank, vary
 from jaxipm._jax.meshes import across_devices
 from jaxipm._jax.precision import precisely
 
-# What a chunk may occupy: about half a core's second-level cache.
-_CACHE_BYTES = 2**19
+# What a chunk may occupy: a core's share of the last-level cache. A smaller one would stay nearer,
+# but gives the kernels too little work to share out among threads.
+_CACHE_BYTES = 2**22
 # Beyond this many members, dispatch is already negligible and only the waiting grows.
-_LARGEST_CHUNK = 32
+_LARGEST_CHUNK = 64
 # Batched products are slower than plain ones, which fewer members than this do not make up for.
 _SMALLEST_CHUNK = 4
 # jaxlib spreads a batched LAPACK call of more operations than this over its thread pool, and

@@ -15,7 +15,11 @@ from jaxipm._jax.trees import is_traced
 # From no saving to the most. The older code generator compiles twice as fast, and its code is as
 # quick except on long arrays. Each option is used only if the installed XLA knows it.
 _OLDER = {"xla_cpu_use_fusion_emitters": False}
-_SAVINGS: tuple[dict[str, Any], ...] = ({}, _OLDER, _OLDER | {"xla_backend_optimization_level": 0})
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
+_SAVINGS: tuple[dict[str, Any], ...] = ({}, _OLDER, _OLDER | _UNOPTIMISED)
 
 
 def jit_by_size(fn: Callable, saving: Callable[..., int], **options: Any) -> Callable:

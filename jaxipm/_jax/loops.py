@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -49,7 +51,39 @@ def vary_like(tree: T, inputs: Any) -> T:
 
 def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with a carry that may start from constants."""
-    return jax.lax.while_loop(keep_going, lambda carry: vary(body(carry)), vary(start))
+    start = batched_together(vary(start))
+    return jax.lax.while_loop(keep_going, lambda carry: vary(body(carry)), start)
+
+
+def batched_together(tree: T) -> T:
+    """The identity. Under `vmap`, if one leaf is batched then all become so.
+
+    Otherwise JAX batches a loop's body again for each leaf that it finds to be batched, and that
+    multiplies through nested loops.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    if not leaves:
+        return tree
+    return structure.unflatten(_together_p.bind(*map(jnp.asarray, leaves)))
+
+
+def _batch_all(axis_data: Any, leaves: Any, axes: Any) -> tuple:
+    if all(axis is None for axis in axes):
+        return _together_p.bind(*leaves), axes
+    fronted = [
+        batching.bdim_at_front(leaf, axis, axis_data.size, axis_data.explicit_mesh_axis)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    return _together_p.bind(*fronted), [0] * len(leaves)
+
+
+_together_p = jex.Primitive("batched_together")
+_together_p.multiple_results = True
+_together_p.def_impl(lambda *leaves: leaves)
+_together_p.def_abstract_eval(lambda *avals: avals)
+batching.fancy_primitive_batchers[_together_p] = _batch_all
+ad.primitive_jvps[_together_p] = lambda leaves, tangents: (_together_p.bind(*leaves), tangents)
+mlir.register_lowering(_together_p, lambda ctx, *leaves: leaves)
 
 
 def blank(fn: Callable[..., T], *args: Any) -> T:

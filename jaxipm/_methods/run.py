@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxipm._jax.loops import batched_together
 from jaxipm._jax.trees import all_finite, any_true, largest, pytree, select
 from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Method, Outcome, Settings
@@ -46,6 +47,8 @@ def run(data: Data, plan: Plan) -> Result:
     problem, doubts = assemble(data)
     settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
     start = choose_start(problem, plan.given, plan.known, plan.method._feasible)
+    # With a batched matrix, XLA would transpose it for each product with a shared vector.
+    start, _ = batched_together((start, [block.operator for block in problem.blocks]))
     origin = find_origin(problem, start)
     bad_smoothing = data.smoothing is not None and ~(
         (data.smoothing >= 0) & jnp.isfinite(data.smoothing)

@@ -84,17 +84,17 @@ class DenseFactor(Factor, Reduced):
 
 
 def factor_dense(pieces: Pieces, regularisation: Regularisation, active: Any) -> DenseFactor:
-    size, dtype = pieces.A.shape[1], pieces.A.dtype
     grams = [H.dense_gram(G) for G, H in pieces.terms]
-    M = jnp.zeros((size, size), dtype) if pieces.P is None else as_array(pieces.P)
-    M = sum((part.formed for part in grams if part.root is None), M)
+    terms = [] if pieces.P is None else [as_array(pieces.P)]
+    terms += [part.formed for part in grams if part.root is None]
     rooted = [part for part in grams if part.root is not None]
-    shifts = regularisation.shifts(_NOISE * float(jnp.finfo(dtype).eps))
-    return _factor_saddle(M, rooted, pieces.A.transposed().T, regularisation.floor, shifts, active)
+    shifts = regularisation.shifts(_NOISE * float(jnp.finfo(pieces.A.dtype).eps))
+    A = pieces.A.transposed().T
+    return _factor_saddle(terms, rooted, A, regularisation.floor, shifts, active)
 
 
 def _factor_saddle(
-    M: jax.Array,
+    terms: list[jax.Array],
     rooted: list[Any],
     A: jax.Array,
     floor: jax.Array,
@@ -103,21 +103,24 @@ def _factor_saddle(
 ) -> DenseFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
-    The matrix is M plus the `rooted` terms. Where that is too ill-conditioned to be formed, QR
+    The matrix is the sum of `terms` and `rooted`. Where that is too ill-conditioned to be formed, QR
     takes over. `floor` is the least curvature that is natural for each variable. `shifts` are
     added to the two diagonals. Nothing is retried unless `active`.
     """
-    eps = float(jnp.finfo(M.dtype).eps)
-    formed = sum(part.formed for part in rooted)
+    eps = float(jnp.finfo(A.dtype).eps)
+    formed = [part.formed for part in rooted]
+    diagonal = lambda parts: sum(map(diagonal_of, parts))
     if len(A):
         # The largest ρ that does not drown any diagonal entry.
-        spread = A**2 @ (1 / jnp.maximum(diagonal_of(M + formed), floor))
+        spread = A**2 @ (1 / jnp.maximum(diagonal(terms + formed), floor))
         rho = jnp.where(spread > 0, 1 / spread, 0)
         weighted = rho[:, None] * A
-        M = M + weighted_gram(A.T, rho)
+        terms = [*terms, weighted_gram(A.T, rho)]
 
-    def attempt(M: jax.Array, root: jax.Array | None, lift: jax.Array) -> DenseFactor:
-        primal = Cholesky.of(add_diagonal(M, lift * diagonal_of(M) + shifts[0]))
+    def attempt(parts: list, root: jax.Array | None, lift: jax.Array) -> DenseFactor:
+        # The lift comes first, or XLA would store the sum for the retries to share.
+        first, *rest = parts or [jnp.zeros((len(floor),) * 2, A.dtype)]
+        primal = Cholesky.of(sum(rest, add_diagonal(first, lift * diagonal(parts) + shifts[0])))
         if root is not None:
             primal = primal.updated(root)
         if not len(A):
@@ -128,13 +131,12 @@ def _factor_saddle(
         return DenseFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
     # The first attempt stays outside the loop, where a batch need not copy its result.
-    lift = jnp.asarray(eps, M.dtype)
-    factor = attempt(whole := M + formed, None, lift)
+    lift = jnp.asarray(eps, A.dtype)
+    factor = attempt(terms + formed, None, lift)
     good = factor.ok
     if rooted:
-        good &= jnp.all(
-            diagonal_of(factor.primal.lower) ** 2 > eps**_CANCELLED * diagonal_of(whole)
-        )
+        pivots = diagonal_of(factor.primal.lower) ** 2
+        good &= jnp.all(pivots > eps**_CANCELLED * diagonal(terms + formed))
 
     def retry(state: tuple) -> tuple:
         root = None
@@ -144,7 +146,7 @@ def _factor_saddle(
             root = jax.lax.cond(state[1] > 0, form, lambda: vary(blank(form)))
         lift = state[1] * _LIFT_GROWTH
         lift = jnp.where(state[1] < _LARGEST_LIFT * eps, lift, _LAST_LIFT)
-        factor = attempt(M, root, lift)
+        factor = attempt(terms, root, lift)
         return factor, lift, factor.ok
 
     failing = lambda state: active & ~state[2] & (state[1] < max(_LARGEST_LIFT * eps, _LAST_LIFT))

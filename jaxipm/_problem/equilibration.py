@@ -33,9 +33,9 @@ class _Magnitudes:
     @classmethod
     def of(cls, entries: Operator) -> "_Magnitudes":
         # Balancing would blow up a zero that rounding has spoilt into a column like any other.
-        floor = _NOISE * jnp.finfo(entries.dtype).eps * _row_sums(entries)
+        floor = _NOISE * jnp.finfo(entries.dtype).eps * entries.row_sums()
         pattern = entries.map(lambda v, floor: (v > floor).astype(v.dtype), floor)
-        return cls(entries, pattern, _row_sums(pattern))
+        return cls(entries, pattern, pattern.row_sums())
 
     def row_sizes(self, columns: jax.Array) -> jax.Array:
         """About the 2-norm of each scaled row, without squaring anything."""
@@ -85,18 +85,14 @@ def find_units(
     return Units(columns * length, unit(b, jnp.abs(problem.b)), tuple(slacks), cost, norms)
 
 
-def _row_sums(matrix: Operator) -> jax.Array:
-    return matrix @ jnp.ones(matrix.shape[1], matrix.dtype)
-
-
 def _norms(problem: Problem, A: Operator, G: list[Operator], curvature: jax.Array) -> Norms:
     """A and G are without their signs."""
     rows = tuple(
-        jnp.max(_row_sums(matrix).reshape(block.shape), axis=1, keepdims=True)
+        jnp.max(matrix.row_sums().reshape(block.shape), axis=1, keepdims=True)
         for block, matrix in zip(problem.blocks, G, strict=True)
     )
-    columns = sum((jnp.ones(len(M), M.dtype) @ M for M in (A, *G)), jnp.zeros_like(curvature))
-    return Norms(_row_sums(A), rows, columns, jnp.sqrt(curvature * largest(curvature)))
+    columns = sum((M.column_sums() for M in (A, *G)), jnp.zeros_like(curvature))
+    return Norms(A.row_sums(), rows, columns, jnp.sqrt(curvature * largest(curvature)))
 
 
 def _magnitudes(block: Block, entries: Operator, width: jax.Array | None) -> _Magnitudes | None:

@@ -76,6 +76,12 @@ class Dense:
     def diagonal(self) -> jax.Array:
         return self.scaled(diagonal_of(self.matrix))
 
+    def row_sums(self) -> jax.Array:
+        return self.scaled(jnp.sum(self.matrix, axis=0))
+
+    def column_sums(self) -> jax.Array:
+        return jnp.sum(self.transposed(), axis=1)
+
     def map(self, fn: Callable, *by_row: jax.Array) -> "Dense":
         """`fn` of each entry, and of its row's entry in each vector."""
         return Dense(fn(self.transposed(), *(vector[None] for vector in by_row)))

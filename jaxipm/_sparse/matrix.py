@@ -112,6 +112,12 @@ class SparseMatrix:
         on = np.flatnonzero(self.pattern.rows == self.pattern.columns)
         return accumulate(pick(self.values, on), self.pattern.rows[on], len(self))
 
+    def row_sums(self) -> jax.Array:
+        return self @ jnp.ones(self.shape[1], self.dtype)
+
+    def column_sums(self) -> jax.Array:
+        return jnp.ones(len(self), self.dtype) @ self
+
     def map(self, fn: Callable, *by_row: jax.Array) -> "SparseMatrix":
         """`fn` of each stored entry, and of its row's entry in each vector."""
         others = (pick(vector, self.pattern.rows) for vector in by_row)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.batching import members
-from jaxipm._jax.loops import blank, vary, while_loop
+from jaxipm._jax.loops import batched_together, blank, vary, while_loop
 from jaxipm._jax.trees import add_scaled, all_finite, pytree, select
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction, Iterate
@@ -173,8 +173,7 @@ def _directions(local: Linearization, aim: Aim) -> Direction:
     """The predictor, the centring step, and their corrections, stacked in that order."""
     predictor, centering = local.predictor(), _centering(local)
 
-    def solve_next(state: tuple) -> tuple:
-        k, directions = state
+    def solve_next(k: jax.Array, directions: Direction) -> Direction:
         correction = lambda: _correction(
             local, jax.tree.map(lambda v: v[k % 2], directions), k == 2
         )
@@ -186,12 +185,13 @@ def _directions(local: Linearization, aim: Aim) -> Direction:
             surplus = ((k == 1) & (aim.remaining <= 1)).astype(local.mu.dtype)
             target = dataclasses.replace(target, surplus=surplus)
         write = lambda rows, new: rows.at[k].set(new)
-        return k + 1, jax.tree.map(write, directions, local.solve(target, aim.accuracy))
+        return vary(jax.tree.map(write, directions, local.solve(target, aim.accuracy)))
 
     # A loop compiles the solve and the third derivative once.
     like = Direction(local.iterate.point, local.iterate.hull, local.mu, local.mu)
     empty = jax.tree.map(lambda leaf: jnp.zeros((4, *leaf.shape), leaf.dtype), like)
-    return while_loop(lambda state: state[0] < 4, solve_next, (0, empty))[1]
+    empty, _ = batched_together((vary(empty), local.mu))
+    return jax.lax.fori_loop(0, 4, solve_next, empty)
 
 
 def _centering(local: Linearization) -> Target:

@@ -1,5 +1,6 @@
 """Newton directions of the embedding: the shared Newton system, bordered by the row for τ."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -116,6 +117,8 @@ def linearize(
 ) -> Linearization:
     """Symmetric cones are scaled at `point`, which is the iterate's except in a finishing pass."""
     mu = iterate.mu
+    # The kernels skip the members of a batch that are NaN.
+    point = dataclasses.replace(point, s=tuple(jnp.where(active, s, jnp.nan) for s in point.s))
     scalings, central_z = [], []
     for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
         scalings.append(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.loops import blank, while_loop
+from jaxipm._jax.loops import batched_together, blank, while_loop
 from jaxipm._jax.trees import Layout, largest, pytree, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
 from jaxipm._methods.embedding.iterate import Iterate
@@ -100,7 +100,7 @@ class PrimalDual(Method):
             )
             return conclude(problem, state, settings)
 
-        carry = (first, blank(shaped_outcome), log)
+        carry, _ = batched_together(((first, blank(shaped_outcome), log), origin.cause))
         return while_loop(lambda carry: carry[0] != _DONE, attempt, carry)[1:]
 
 

@@ -25,7 +25,9 @@ using Index = int32_t;
 using Size = int64_t;
 
 // Waking a thread takes about as long as this many multiplications in a sparse loop.
-constexpr double kWorkPerThread = 1e5;
+constexpr double kWorkPerThread = 2e4;
+// Multiplications of a dense product that take as long as one of those.
+constexpr double kDenseSpeedup = 20;
 // The interface of JAX 0.10. Nothing newer is used, whichever headers the build found.
 constexpr int kInterfaceMinor = 3;
 

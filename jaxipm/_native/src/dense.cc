@@ -3,13 +3,14 @@
 #include <cmath>
 #include <limits>
 
+#include "outer.h"
 #include "panel.h"
 
 namespace jaxipm {
 namespace {
 
 // The side of a block: large enough for quick products, and small enough to stay in cache.
-constexpr Size kBlock = 128;
+constexpr Size kBlock = 64;
 // The side of a square that is transposed within the first-level cache.
 constexpr Size kSquare = 16;
 
@@ -22,10 +23,20 @@ INLINE void below_diagonal(Size n, const Visit& visit) {
         for (Size j = left; j < std::min(left + kSquare, i); ++j) visit(i, j);
 }
 
+// If the input starts with NaN, so is the whole result. A batch passes NaN for the members that have
+// finished, which then cost next to nothing.
+template <class T>
+bool spoils(const T* input, T* result, Size length) {
+  if (!length || !std::isnan(*input)) return false;
+  std::fill_n(result, length, *input);
+  return true;
+}
+
 template <class T>
 struct Cholesky {
+  const Call& call;
   Size n;
-  std::unique_ptr<T[]> work = scratch<T>(whole_tiles(std::min(n, kBlock)) * n + kStrip * n);
+  std::unique_ptr<T[]> work = scratch<T>(kStrip * n);
 
   template <int B>
   INLINE void run(const T* matrix, T* out) const {
@@ -41,10 +52,8 @@ struct Cholesky {
     for (Size start = 0; start < n && definite; start += kBlock) {
       const Size width = std::min(kBlock, n - start);
       T* panel = out + start * (n + 1);
-      if (start) {
-        pack_scaled(out, n, start, start, width, work.get());
-        BlockProduct<T>{n - start, width, start, out + start, n, work.get(), panel, n}.subtract();
-      }
+      if (start)
+        add_shared_out<T>(call, {n - start, width, start, out + start, 1, n, out, n + 1, -1, panel, n});
       factor_panel<B>(panel, n - start, width, n, work.get(), watch);
     }
     // From L and D, column-major, to L √D, row-major.
@@ -73,7 +82,7 @@ struct Triangular {
     if (backward) halve(lower, 1, n, x, 0, n, true);
   }
 
-  // One right-hand side.
+  // One right-hand side. Unlike a quotient, a reciprocal need not wait for the entries before it.
   template <int B>
   INLINE void run(const T* lower, T* x) const {
     constexpr int bytes = substitution_bytes(B);
@@ -81,7 +90,7 @@ struct Triangular {
     if (forward) {
       for (Size i = 0; i < odd; ++i) {
         for (Size p = 0; p < i; ++p) x[i] -= lower[i * n + p] * x[p];
-        x[i] /= lower[i * n + i];
+        x[i] *= 1 / lower[i * n + i];
       }
       for (Size i = odd; i < n; i += kTile) {
         const T* rows = lower + i * n;
@@ -89,7 +98,7 @@ struct Triangular {
         for (Size c = 0; c < kTile; ++c) {
           T sum = x[i + c];
           for (Size p = 0; p < c; ++p) sum -= rows[c * n + i + p] * x[i + p];
-          x[i + c] = sum / rows[c * n + i + c];
+          x[i + c] = sum * (1 / rows[c * n + i + c]);
         }
       }
     }
@@ -99,12 +108,12 @@ struct Triangular {
         for (Size c = kTile - 1; c >= 0; --c) {
           T sum = x[i + c];
           for (Size p = kTile - 1; p > c; --p) sum -= rows[p * n + i + c] * x[i + p];
-          x[i + c] = sum / rows[c * n + i + c];
+          x[i + c] = sum * (1 / rows[c * n + i + c]);
         }
         subtract_columns<bytes, kTile>(0, i, rows, n, x + i, x);
       }
       for (Size i = odd - 1; i >= 0; --i) {
-        x[i] /= lower[i * n + i];
+        x[i] *= 1 / lower[i * n + i];
         for (Size p = 0; p < i; ++p) x[p] -= lower[i * n + p] * x[i];
       }
     }
@@ -145,8 +154,9 @@ void cholesky(const Call& call) {
   const auto matrix = call.argument<T>(0, n * n, "matrix");
   const auto lower = call.result<T>(0, n * n, "factor");
   call.spread(call.members(), n * n * (4 + n / 32.0), [&](Size begin, Size end) {
-    const Cholesky<T> job{n};
-    for (Size member = begin; member < end; ++member) vectorised(job, matrix[member], lower[member]);
+    const Cholesky<T> job{call, n};
+    for (Size member = begin; member < end; ++member)
+      if (!spoils(matrix[member], lower[member], n * n)) vectorised(job, matrix[member], lower[member]);
   });
 }
 
@@ -160,59 +170,28 @@ void triangular_solve(const Call& call) {
   call.spread(call.members(), n * n * (0.5 + columns / 8.0), [&](Size begin, Size end) {
     const Triangular<T> job{n, columns, bool(sizes[2]), bool(sizes[3])};
     for (Size member = begin; member < end; ++member) {
+      if (spoils(lower[member], x[member], n * columns)) continue;
       std::copy_n(rhs[member], n * columns, x[member]);
       job.solve(lower[member], x[member]);
     }
   });
 }
 
-// One block of columns of the Gram matrix, from its diagonal down. `left` has n rows and k columns.
-template <class T>
-struct GramColumns {
-  Size n, k;
-  const T *left, *weights;
-  T *right, *out;
-
-  template <int B>
-  INLINE void run(Size start) const {
-    const Size width = std::min(kBlock, n - start), padded = whole_tiles(width);
-    for (Size p = 0; p < k; ++p) {
-      const T weight = weights[p];
-      T* column = right + p * padded;
-      for (Size j = padded - kTile; j < padded; ++j) column[j] = 0;
-      scale<B>(0, width, -weight, column, left + p * n + start);
-    }
-    BlockProduct<T>{n - start, width, k, left + start, n, right, out + start * (n + 1), n}.subtract();
-  }
-};
-
 template <class T>
 void weighted_gram(const Call& call) {
   const Index* sizes = call.structure(2);
   const Size n = sizes[0], m = sizes[1];
-  const auto all_rows = call.argument<T>(0, n * m, "matrix");
+  const auto rows = call.argument<T>(0, n * m, "matrix");
   const auto weights = call.argument<T>(1, m, "weights");
   const auto grams = call.result<T>(0, n * n, "result");
-  // Long products are deep enough to repay BLAS, and short ones stay in cache.
-  const Size depth = std::min(m, n > kBlock ? 4 * kBlock : kBlock);
-  call.spread(call.members(), n * m * (2 + n / 16.0), [&](Size begin, Size end) {
-    const auto left = scratch<T>(n * depth), right = scratch<T>(whole_tiles(std::min(n, kBlock)) * depth);
-    const T* transposed = nullptr;
+  call.spread(call.members(), n * m * (1 + n / kDenseSpeedup / 2), [&](Size begin, Size end) {
+    const auto room = scratch<T>(n <= kSide ? OuterProduct<T>::workspace(n, m) : 0);
     for (Size member = begin; member < end; ++member) {
       T* out = grams[member];
+      if (!n || (m && spoils(weights[member], out, n * n))) continue;
       std::fill_n(out, n * n, T(0));
-      for (Size first = 0; first < m; first += depth) {
-        const Size k = std::min(depth, m - first);
-        // Members that share a short matrix transpose it once.
-        if (const T* rows = all_rows[member] + first; rows != transposed) {
-          for (Size top = 0; top < n; top += kSquare)
-            for (Size p = 0; p < k; ++p)
-              for (Size i = top; i < std::min(top + kSquare, n); ++i) left[p * n + i] = rows[i * m + p];
-          transposed = rows;
-        }
-        const GramColumns<T> job{n, k, left.get(), weights[member] + first, right.get(), out};
-        for (Size start = 0; start < n; start += kBlock) vectorised(job, start);
-      }
+      const OuterProduct<T> product{n, n, m, rows[member], m, 1, weights[member], 1, 1, out, n};
+      n <= kSide ? vectorised(product, 0, room.get()) : add_shared_out(call, product);
       below_diagonal(n, [&](Size i, Size j) { out[i * n + j] = out[j * n + i]; });
     }
   });
