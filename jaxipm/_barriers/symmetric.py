@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._matrices.functions import logdet
 from jaxipm._matrices.guarded import eigh, eigvalsh
 from jaxipm._matrices.packing import hmat, hvec, smat, svec
@@ -131,7 +131,7 @@ def _with_head(head: jax.Array, v: jax.Array) -> jax.Array:
 
 
 def _tail_inner(u: jax.Array, v: jax.Array) -> jax.Array:
-    return jnp.sum(u[1:] * v[1:])
+    return sum_along(u[1:] * v[1:])
 
 
 def _lorentz_norm(v: jax.Array) -> jax.Array:

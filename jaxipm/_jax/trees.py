@@ -16,6 +16,8 @@ from jaxipm._matrices.coordinates import Kind, Symmetric, is_marked
 PyTree = Any
 T = TypeVar("T")
 
+# A sum of up to this many terms is written out.
+_WRITTEN_OUT = 4
 # XLA compiles reductions up to this long to a single plain loop.
 _SHORT = 32
 # XLA would reduce a constant while compiling, at 10 µs an entry; beyond this it is kept from that.
@@ -104,6 +106,13 @@ def inner(left: PyTree, right: PyTree) -> Any:
 def total(tree: PyTree) -> Any:
     """The sum of all entries."""
     return sum(_reduce(jax.lax.add, leaf) for leaf in jax.tree.leaves(tree) if leaf.size)
+
+
+def sum_along(array: jax.Array, axis: int = -1) -> jax.Array:
+    """`jnp.sum`. XLA would hand a large array to a library that is slow on short axes."""
+    if 0 < array.shape[axis] <= _WRITTEN_OUT:
+        return functools.reduce(jax.lax.add, jnp.unstack(array, axis=axis))
+    return jnp.sum(array, axis=axis)
 
 
 def largest(tree: PyTree) -> Any:

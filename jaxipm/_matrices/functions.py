@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._matrices.logarithm import diagonal_log
 from jaxipm._matrices.spectral import (
     adjoint,
     congruence,
-    diagonal_log,
     diagonalize,
-    einsum,
     matmul,
     trace_product,
 )
@@ -45,7 +44,7 @@ def logdet(matrix: Any) -> jax.Array:
 
 def logm(matrix: Any) -> jax.Array:
     """The logarithm of a positive definite matrix, and NaN for any other."""
-    return _each(functools.partial(_in_eigenbasis, _log), _read("logm", matrix))
+    return _each(functools.partial(_in_eigenbasis, diagonal_log), _read("logm", matrix))
 
 
 def powm(matrix: Any, p: Any) -> jax.Array:
@@ -59,7 +58,7 @@ def powm(matrix: Any, p: Any) -> jax.Array:
     p = jnp.asarray(p, jnp.finfo(matrix.dtype).dtype)
 
     def power(spectrum: jax.Array, diagonal: jax.Array) -> jax.Array:
-        return _exp(p.astype(diagonal.dtype) * _log(spectrum, diagonal))
+        return _exp(p.astype(diagonal.dtype) * diagonal_log(spectrum, diagonal))
 
     return _each(functools.partial(_in_eigenbasis, power), matrix)
 
@@ -118,13 +117,6 @@ def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
 def _in_eigenbasis(fn: Callable, matrix: jax.Array) -> jax.Array:
     spectrum, diagonal, basis = diagonalize(matrix)
     return congruence(basis, fn(spectrum, diagonal))
-
-
-def _sandwich(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
-    return einsum("tik,tkl->il", einsum("tij,jk->tik", left, middle), right)
-
-
-_log = functools.partial(diagonal_log, _sandwich)
 
 
 def _exp(diagonal: jax.Array) -> jax.Array:

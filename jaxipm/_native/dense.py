@@ -31,9 +31,12 @@ def cholesky_solve(lower: jax.Array, rhs: jax.Array) -> jax.Array:
 
 
 def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
-    """matrix · diag(weights) · matrixᵀ, in half the work of a product. Weights have any sign."""
-    _check(matrix.ndim == 2 and weights.shape == matrix.shape[1:], matrix, weights)
-    return _Gram(*matrix.shape)(matrix, weights)[0]
+    """matrix · diag(weights) · matrixᵀ, in half the work of a product. Weights have any sign.
+
+    The columns may span several axes: XLA computes an array more slowly if it is then flattened.
+    """
+    _check(matrix.ndim >= 2 and weights.shape == matrix.shape[1:], matrix, weights)
+    return _Gram(len(matrix), weights.size)(matrix, weights)[0]
 
 
 def _solve(lower: jax.Array, rhs: jax.Array, forward: bool, backward: bool) -> jax.Array:
@@ -97,5 +100,5 @@ class _Gram(_Square):
     name = "weighted_gram"
 
     def plain(self, *operands: jax.Array) -> list[jax.Array]:
-        matrix, weights = operands
+        matrix, weights = operands[0].reshape(self.side, self.terms), operands[1].ravel()
         return [jnp.matmul(matrix * weights[None], matrix.T, precision="highest")]

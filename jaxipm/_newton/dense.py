@@ -103,8 +103,8 @@ def _factor_saddle(
 ) -> DenseFactor:
     """Factors a slightly regularised matrix; callers refine against the true one.
 
-    The matrix is the sum of `terms` and `rooted`. Where that is too ill-conditioned to be formed, QR
-    takes over. `floor` is the least curvature that is natural for each variable. `shifts` are
+    The matrix is the sum of `terms` and `rooted`. Where that is too ill-conditioned to be formed,
+    QR takes over. `floor` is the least curvature that is natural for each variable. `shifts` are
     added to the two diagonals. Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(A.dtype).eps)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
 from jaxipm._problem.operators import Curvature, Dense, diagonal_of
 from jaxipm._sparse.ldl import LDL
@@ -26,7 +26,7 @@ _MOSTLY_FULL = 8
 
 def gram(rows: jax.Array) -> jax.Array:
     """rows @ rows.T."""
-    return weighted_gram(rows, jnp.ones(rows.shape[1], rows.dtype))
+    return weighted_gram(rows, jnp.ones(rows.shape[1:], rows.dtype))
 
 
 def upper_product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -99,7 +99,7 @@ class Cholesky:
     def products(self, vectors: jax.Array) -> jax.Array:
         """uᵀ·matrix⁻¹·v for every pair of these columns."""
         whitened = self.whiten(vectors)
-        return jnp.sum(whitened[:, :, None] * whitened[:, None], axis=0)
+        return sum_along(whitened[:, :, None] * whitened[:, None], 0)
 
 
 @pytree

@@ -91,7 +91,7 @@ class NesterovTodd(Scaling):
         return jax.vmap(self.scale)(columns).reshape(len(columns), -1)
 
     def congruence(self, columns: jax.Array) -> jax.Array:
-        return gram(self.root(columns))
+        return gram(jax.vmap(self.scale)(columns))
 
 
 @pytree

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from jaxipm._jax.trees import sum_along
 from jaxipm._newton.linalg import as_array, upper_product
 from jaxipm._problem.operators import Operator
 from jaxipm._sparse.matrix import SparseMatrix
@@ -23,7 +23,7 @@ _DENSE_SPEEDUP = 50
 
 def pairing(u: jax.Array, v: jax.Array) -> jax.Array:
     """The inner product of each member."""
-    return jnp.sum(u * v, axis=-1)
+    return sum_along(u * v)
 
 
 class DenseGram(NamedTuple):

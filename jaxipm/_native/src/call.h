@@ -55,6 +55,7 @@ struct Batched {
   const Size *own, *whole;
 
   T* operator[](Size member) const {
+    if (axes == 1) return own[0] == 1 ? data : data + member * length;
     Size offset = 0, stride = length;
     for (Size axis = axes - 1; axis >= 0 && member; --axis) {
       if (own[axis] != 1) offset += member % whole[axis] * stride;

@@ -11,6 +11,8 @@ namespace {
 
 // The side of a block: large enough for quick products, and small enough to stay in cache.
 constexpr Size kBlock = 64;
+// Up to this side, plain loops are quicker than setting up vectors.
+constexpr Size kTiny = 4;
 // The side of a square that is transposed within the first-level cache.
 constexpr Size kSquare = 16;
 
@@ -30,6 +32,20 @@ bool spoils(const T* input, T* result, Size length) {
   if (!length || !std::isnan(*input)) return false;
   std::fill_n(result, length, *input);
   return true;
+}
+
+template <class T>
+INLINE void tiny_cholesky(Size n, const T* matrix, T* out) {
+  bool definite = true;
+  for (Size j = 0; j < n; ++j)
+    for (Size i = j; i < n; ++i) {
+      T sum = matrix[j * n + i];
+      for (Size p = 0; p < j; ++p) sum -= out[i * n + p] * out[j * n + p];
+      out[j * n + i] = 0;
+      out[i * n + j] = i == j ? std::sqrt(sum) : sum / out[j * (n + 1)];
+      if (i == j) definite &= sum > 0 && std::isfinite(sum);
+    }
+  if (!definite) std::fill_n(out, n * n, std::numeric_limits<T>::quiet_NaN());
 }
 
 template <class T>
@@ -77,9 +93,25 @@ struct Triangular {
   std::unique_ptr<T[]> packed = columns > 1 ? scratch<T>(whole_tiles(n) * (n / 2 + kTile)) : nullptr;
 
   void solve(const T* lower, T* x) const {
+    if (n <= kTiny && columns <= kTiny) return tiny(lower, x);
     if (columns == 1) return vectorised(*this, lower, x);
     if (forward) halve(lower, n, 1, x, 0, n, false);
     if (backward) halve(lower, 1, n, x, 0, n, true);
+  }
+
+  void tiny(const T* lower, T* x) const {
+    for (T* column = x; column != x + columns; ++column) {
+      for (Size i = 0; forward && i < n; ++i) {
+        T sum = column[i * columns];
+        for (Size p = 0; p < i; ++p) sum -= lower[i * n + p] * column[p * columns];
+        column[i * columns] = sum * (1 / lower[i * (n + 1)]);
+      }
+      for (Size i = n - 1; backward && i >= 0; --i) {
+        T sum = column[i * columns];
+        for (Size p = i + 1; p < n; ++p) sum -= lower[p * n + i] * column[p * columns];
+        column[i * columns] = sum * (1 / lower[i * (n + 1)]);
+      }
+    }
   }
 
   // One right-hand side. Unlike a quotient, a reciprocal need not wait for the entries before it.
@@ -156,7 +188,9 @@ void cholesky(const Call& call) {
   call.spread(call.members(), n * n * (4 + n / 32.0), [&](Size begin, Size end) {
     const Cholesky<T> job{call, n};
     for (Size member = begin; member < end; ++member)
-      if (!spoils(matrix[member], lower[member], n * n)) vectorised(job, matrix[member], lower[member]);
+      if (n <= kTiny) tiny_cholesky(n, matrix[member], lower[member]);
+      else if (!spoils(matrix[member], lower[member], n * n))
+        vectorised(job, matrix[member], lower[member]);
   });
 }
 
