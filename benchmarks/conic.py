@@ -45,6 +45,7 @@ def matrix_inequality(n=100, side=40):
     rivals = {
         "Clarabel": clarabel,
         "QICS": timed(peers.qics_inequality(c, M)),
+        "QICS on 1 thread": timed(peers.on_one_thread(peers.qics_inequality(c, M))),
         "SCS": timed(peers.scs(problem)),
     }
     yield from _rows(name, catalogue, rivals, error)

@@ -1,5 +1,6 @@
-"""What is not the solve itself: the cost of a short step, and compiling."""
+"""What is not the solve itself: the cost of a short step, compiling, and a busy machine."""
 
+import os
 import subprocess
 import sys
 
@@ -71,3 +72,42 @@ def compiling():
     turns = [[_first_call(call, module) for module, call in calls.items()] for _ in range(2)]
     ours, theirs = np.min(turns, axis=0)
     yield Comparison("First call of a small QP", "qpax under jit", ours, theirs, ours, (0, 0), 0)
+
+
+_MATRIX_INEQUALITY = """
+import time, jax, jax.numpy as jnp, numpy as np, jaxipm
+jax.config.update("jax_enable_x64", True)
+rng = np.random.default_rng(0)
+M, c = rng.normal(size=(200, 30, 30)), rng.normal(size=200)
+barrier = lambda M: lambda x: -jaxipm.logdet(jnp.eye(30) + jnp.tensordot(x, M + M.mT, 1))
+solve = jax.jit(lambda c, M: jaxipm.solve(c, jaxipm.Barrier(barrier(M), opaque={opaque}), 0 * c))
+assert solve(c, M).success
+print(flush=True)
+input()
+start = time.perf_counter()
+for _ in range(10):
+    jax.block_until_ready(solve(c, M))
+print((time.perf_counter() - start) / 10)
+"""
+
+
+def _while_busy(script, **environment):
+    """The time of one solve, with a process spinning on every core."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    solver = subprocess.Popen([sys.executable, "-c", script], env=os.environ | environment, **pipes)
+    solver.stdout.readline()
+    spin = [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in range(os.cpu_count())]
+    try:
+        return float(solver.communicate("\n")[0])
+    finally:
+        for other in others:
+            other.kill()
+
+
+def busy():
+    for opaque in (False, True):
+        script = _MATRIX_INEQUALITY.format(opaque=opaque)
+        ours, theirs = _while_busy(script), _while_busy(script, OPENBLAS_NUM_THREADS="1")
+        name = f"Matrix inequality on a busy machine, {'opaque' if opaque else 'read'}"
+        yield Comparison(name, "our time with 1 BLAS thread", ours, theirs, 0, (0, 0), 0)

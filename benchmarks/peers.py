@@ -75,6 +75,17 @@ def ecos(problem):
     return lambda: ecos.solve(problem.c, G, h, dims, *equalities, verbose=False)["x"]
 
 
+def on_one_thread(solve):
+    """QICS can be several times quicker when NumPy's and SciPy's BLAS do not compete for cores."""
+    from threadpoolctl import threadpool_limits
+
+    def limited():
+        with threadpool_limits(1):
+            return solve()
+
+    return limited
+
+
 def qics_inequality(c, matrices):
     """Minimises cᵀx subject to I + Σ xᵢ·matrices[i] ⪰ 0."""
     import qics

@@ -202,10 +202,12 @@ def max_cut_relaxation(side=150):
 def max_cut():
     workload = max_cut_relaxation()
     ours = timed(jax.jit(workload.solve), jax.device_put(workload.data))
-    theirs = timed(peers.qics_unit_diagonal(workload.data))
-    best = np.sum(workload.data * theirs.result)
-    errors = (workload.error(ours.result, best), np.max(np.abs(np.diag(theirs.result) - 1)))
-    yield Comparison.of(workload.name, "QICS", ours, theirs, errors, ALLOWED)
+    qics = peers.qics_unit_diagonal(workload.data)
+    for peer, solve in (("QICS", qics), ("QICS on 1 thread", peers.on_one_thread(qics))):
+        theirs = timed(solve)
+        best = np.sum(workload.data * theirs.result)
+        errors = (workload.error(ours.result, best), np.max(np.abs(np.diag(theirs.result) - 1)))
+        yield Comparison.of(workload.name, peer, ours, theirs, errors, ALLOWED)
 
 
 def spelt_sets(n=100):

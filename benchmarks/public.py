@@ -61,7 +61,7 @@ def _qics(entry, problem):
         verdict = problem_sets.judge(entry, status, problem.offset - result["p_obj"])
         return *verdict, status, result["num_iter"]
 
-    return peers.qics_semidefinite(problem), read
+    return peers.on_one_thread(peers.qics_semidefinite(problem)), read
 
 
 def race(entry, large):

@@ -1,17 +1,17 @@
 """jaxipm beside QICS on the relative entropy of entanglement of a random real state.
 
 The state is shared by a qubit and a system of side/2 levels, and is compared with the states whose
-partial transpose is positive semidefinite. Run `python benchmarks/quantum.py [--side 6]`.
+partial transpose is positive semidefinite. Run `python -m benchmarks.quantum [--side 6]`.
 """
 
 import argparse
-import time
 
 import jax
 import numpy as np
-import qics
 
 import jaxipm
+from benchmarks import peers
+from benchmarks.harness import HEADER, Comparison, as_row, timed
 from jaxipm import barriers, smat, svec
 
 AGREEMENT = 1e-6
@@ -37,55 +37,37 @@ def conic_form(rho, pack):
     return c, G, h, np.r_[0, np.trace(basis, axis1=1, axis2=2)][None], np.ones(1)
 
 
-def timed(fn):
-    start = time.perf_counter()
-    result = fn()
-    return result, time.perf_counter() - start
-
-
-def run_jaxipm(rho):
-    cones = [barriers.quantum_relative_entropy(len(rho)), barriers.psd(len(rho))]
-    data = conic_form(rho, svec)
+def entanglement(side=24):
+    rho = random_state(side)
+    cones = [barriers.quantum_relative_entropy(side), barriers.psd(side)]
     solve = jax.jit(lambda c, G, h, A, b: jaxipm.solve_conic(c, G, h, cones, A=A, b=b))
-    compiled, compiling = timed(lambda: solve.lower(*data).compile())
-    runs = [timed(lambda: jax.block_until_ready(compiled(*data))) for _ in range(2)]
-    solution, running = runs[-1]
-    status = jaxipm.Status(int(solution.status)).name
-    return float(solution.value), status, int(solution.steps), compiling, running
+    ours = timed(solve, *jax.device_put(conic_form(rho, svec)))
+    qics = _qics(side, *conic_form(rho, lambda matrix: matrix.reshape(*matrix.shape[:-2], -1)))
+    for peer, solve in (("QICS", qics), ("QICS on 1 thread", peers.on_one_thread(qics))):
+        theirs = timed(solve)
+        error = abs(ours.result.value - theirs.result) if ours.result.success else np.inf
+        name = f"Quantum relative entropy, side {side}"
+        yield Comparison.of(name, peer, ours, theirs, (error, 0), AGREEMENT)
 
 
-def run_qics(rho):
-    c, G, h, A, b = conic_form(rho, lambda matrix: matrix.reshape(*matrix.shape[:-2], -1))
+def _qics(side, c, G, h, A, b):
+    import qics
 
     def solve():
-        cones = [qics.cones.QuantRelEntr(len(rho)), qics.cones.PosSemidefinite(len(rho))]
+        cones = [qics.cones.QuantRelEntr(side), qics.cones.PosSemidefinite(side)]
         model = qics.Model(c=c[:, None], A=A, b=b[:, None], G=G, h=h[:, None], cones=cones)
-        return qics.Solver(model, verbose=0).solve()
+        return qics.Solver(model, verbose=0).solve()["p_obj"]
 
-    # Its first call also compiles, or loads, its Numba kernels.
-    (_, first), (result, running) = timed(solve), timed(solve)
-    status = result["sol_status"].upper()
-    return result["p_obj"], status, result["num_iter"], max(first - running, 0), running
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=6, help="an even number, at least 4")
-    side = parser.parse_args().side
-    if side < 4 or side % 2:
-        parser.error("--side must be even and at least 4")
-    jax.config.update("jax_enable_x64", True)
-
-    rho = random_state(side)
-    results = {"jaxipm": run_jaxipm(rho), "QICS": run_qics(rho)}
-    print(f"{'solver':8}{'value':>14}  {'status':12}{'steps':>6}{'compile, s':>12}{'run, s':>9}")
-    for name, (value, status, steps, compiling, running) in results.items():
-        print(f"{name:8}{value:14.10f}  {status:12}{steps:6}{compiling:12.2f}{running:9.3f}")
-    difference = abs(results["jaxipm"][0] - results["QICS"][0])
-    print(f"The values differ by {difference:.1e}.")
-    if not difference < AGREEMENT:
-        raise SystemExit(f"That is more than {AGREEMENT}.")
+    return solve
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=6, help="an even number, at least 4")
+    if (side := parser.parse_args().side) < 4 or side % 2:
+        parser.error("--side must be even and at least 4")
+    jax.config.update("jax_enable_x64", True)
+    comparisons = list(entanglement(side))
+    print(HEADER, *map(as_row, comparisons), sep="\n")
+    if not all(c.errors[0] < AGREEMENT for c in comparisons):
+        raise SystemExit(f"The values differ by more than {AGREEMENT}.")

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import conic, control, overheads, plain, quadratic
+from benchmarks import conic, control, overheads, plain, quadratic, quantum
 from benchmarks.harness import HEADER, as_row
 
 WORKLOADS = {
@@ -26,6 +26,7 @@ WORKLOADS = {
         conic.entropy,
         conic.ellipsoids,
         conic.layers,
+        quantum.entanglement,
         control.single,
         control.with_gradients,
         plain.structured,
@@ -33,6 +34,7 @@ WORKLOADS = {
         plain.spellings,
         overheads.short_step,
         overheads.compiling,
+        overheads.busy,
     )
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxipm._barriers.expression import Node
-from jaxipm._barriers.symmetric import Semidefinite
+from jaxipm._barriers.symmetric import Orthant, Semidefinite
 from jaxipm._front.core import solve_compiled
 from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import is_traced
@@ -30,7 +30,7 @@ def solve_with_retry(data: Data, plan: Plan, options: Any, node: Node) -> Soluti
     cause = int(solution._cause)
     if cause == Cause.MISREAD and any(stack.pieces for stack in data.terms.stacks):
         return solve(*_unread(data, plan, node))
-    if cause in _STALLED and _could_be_dense(data):
+    if cause in _STALLED and _care_might_help(data):
         second = solve(dataclasses.replace(data, careful=True), plan)
         return solution if int(second._cause) in _STALLED else second
     return solution
@@ -46,9 +46,11 @@ def _unread(data: Data, plan: Plan, node: Node) -> tuple[Data, Plan]:
     return dataclasses.replace(data, terms=terms), whole
 
 
-def _could_be_dense(data: Data) -> bool:
+def _care_might_help(data: Data) -> bool:
+    """A careful solve is dense, and separates inequalities from nearly parallel equalities."""
     is_sparse = lambda node: isinstance(node, SparseMatrix)
     given_sparse = any(map(is_sparse, jax.tree.leaves(data, is_leaf=is_sparse)))
     if any(isinstance(stack.atom, Semidefinite) for stack in data.terms.stacks):
         return False  # their blocks are dense already
-    return given_sparse and data.layout.size + len(data.b) <= _DENSE_AFFORDABLE
+    with_rows = len(data.b) and any(isinstance(s.atom, Orthant) for s in data.terms.stacks)
+    return bool(given_sparse or with_rows) and data.layout.size + len(data.b) <= _DENSE_AFFORDABLE

@@ -64,7 +64,7 @@ def batched_together(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if not leaves:
         return tree
-    return structure.unflatten(_together_p.bind(*map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(structure, _together_p.bind(*map(jnp.asarray, leaves)))
 
 
 def _batch_all(axis_data: Any, leaves: Any, axes: Any) -> tuple:

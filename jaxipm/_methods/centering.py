@@ -12,9 +12,8 @@ from jaxipm._methods.driver import Log, Settings, iterate
 from jaxipm._newton.hessians import Taylor
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.scaling import pairing
-from jaxipm._newton.segment import ARMIJO, backtrack, modelled_share, stays_inside
+from jaxipm._newton.segment import ARMIJO, backtrack, stays_inside
 from jaxipm._newton.system import NewtonSystem, factor_newton
-from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.residuals import Residuals, residuals_at
 from jaxipm._problem.solution import History
@@ -114,12 +113,14 @@ def _step(
             s.append((aims[i] / mu[i] - 2)[:, None] * point.z[i] - mu[i][:, None] * taylor.gradient)
     step = system.solve(Point(x, y, tuple(s), z), units)
 
-    length, decrement = _line_search(system, point, step, mu, taylors, units, active)
+    length, decrement = _line_search(
+        system, point, residuals.gradient, step, mu, taylors, units, active
+    )
     moved = add_scaled(point, length, step)
     ok = (length > 0) & all_finite(moved)
     arrived = ~any_true(jax.tree.map(jnp.less, mu, targets))
     floored = (state.decrement < _QUADRATIC) & (decrement > state.decrement / 2)
-    if isinstance(problem.objective, Smooth):  # in a sharp bend, convergence starts out slow
+    if problem.objective.bends:  # in a sharp bend, convergence starts out slow
         still = largest(step.x / jnp.maximum(units.x, jnp.abs(point.x))) < problem.eps**0.5
         floored &= still | (decrement < problem.eps**0.4)
     cause = first_cause(
@@ -151,6 +152,7 @@ def _proximity(point: Point, mu: Blocks, taylors: list[Taylor | None]) -> Any:
 def _line_search(
     system: NewtonSystem,
     point: Point,
+    gradient: jax.Array,
     step: Point,
     mu: Blocks,
     taylors: list[Taylor | None],
@@ -185,11 +187,10 @@ def _line_search(
 
     square = largest([*squares, curvature])
     length = _TO_BOUNDARY / jnp.maximum(shrinkage, _TO_BOUNDARY)
-    if isinstance(problem.objective, Smooth):
-        allowed = (length**2 * curvature / 2 + jnp.minimum(_QUADRATIC, square / 4)) * scale
-        length *= modelled_share(
-            problem.objective, point.x, length * step.x, system.P, allowed, active
-        )
+    allowed = (length**2 * curvature / 2 + jnp.minimum(_QUADRATIC, square / 4)) * scale
+    length *= problem.objective.modelled_share(
+        point.x, gradient, system.P, length * step.x, allowed, active
+    )
     if any(taylors):
         length = backtrack(acceptable, length, active)
     return length, jnp.sqrt(square)

@@ -9,7 +9,7 @@ from jaxipm._jax.trees import all_finite, any_true, largest, pytree
 from jaxipm._newton.hessians import Taylor
 from jaxipm._newton.linalg import is_semidefinite
 from jaxipm._problem.equilibration import find_units
-from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.operators import Curvature
 from jaxipm._problem.problem import Block, Blocks, Problem
 from jaxipm._problem.status import Cause, first_cause
@@ -43,11 +43,11 @@ def choose_start(
         return known
     if any(block.interior is None for block in problem.blocks):
         return given
-    if not feasible and isinstance(problem.objective, Polynomial):
+    if not (feasible or problem.objective.bends):
         return known
     trusted = not any(block.unguarded for block in problem.blocks)
     inside = trusted & jnp.isfinite(problem.barrier(given))
-    if isinstance(problem.objective, Smooth):
+    if problem.objective.bends:
         defined = lambda x: all_finite(problem.objective.expand(x))
         inside = (inside | ~defined(known)) & defined(given)
     return jnp.where(inside & all_finite(given), given, known)
@@ -80,7 +80,7 @@ def find_origin(problem: Problem, x: jax.Array) -> Origin:
             if (taylor := taylors[i]) is not None:
                 taylors[i] = taylor.dilated(block, size[:, 0])
 
-    smooth = isinstance(problem.objective, Smooth)
+    smooth = problem.objective.bends
     # The norms are finite if the matrices are, and are far shorter.
     fixed = (units.norms.b, units.norms.s, problem.b, [block.h for block in problem.blocks])
     polynomial = problem.objective if isinstance(problem.objective, Polynomial) else None
@@ -128,7 +128,7 @@ def _inner_slack(problem: Problem, block: Block, x: jax.Array) -> tuple[jax.Arra
     if block.interior is None:
         return own, jnp.ones(members, bool)
     formulas = any(not b.conic for b in problem.blocks) and block.conic
-    if block.unguarded or not (formulas or block.plain or isinstance(problem.objective, Smooth)):
+    if block.unguarded or not (formulas or block.plain or problem.objective.bends):
         return block.interior, jnp.zeros(members, bool)
     # The objective or a formula may be undefined outside this set, so a feasible x is kept so.
     inside = jnp.isfinite(block.value(own))

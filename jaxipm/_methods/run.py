@@ -12,8 +12,9 @@ from jaxipm._methods.centering import Centering, center
 from jaxipm._methods.driver import Log, Method, Outcome, Settings
 from jaxipm._methods.embedding.primal_dual import DEFAULT_STEPS
 from jaxipm._methods.origin import Origin, choose_start, find_origin, is_convex
+from jaxipm._methods.parallel_rows import separated
 from jaxipm._problem.assemble import Data, assemble, in_own_terms
-from jaxipm._problem.objective import Polynomial, Smooth
+from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.operators import as_operator
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.residuals import residuals_at
@@ -45,6 +46,7 @@ class Result:
 
 def run(data: Data, plan: Plan) -> Result:
     problem, doubts = assemble(data)
+    problem, restore = separated(problem) if data.careful else (problem, lambda point: point)
     settings = dataclasses.replace(plan.settings, smoothing=data.smoothing)
     start = choose_start(problem, plan.given, plan.known, plan.method._feasible)
     # With a batched matrix, XLA would transpose it for each product with a shared vector.
@@ -70,7 +72,7 @@ def run(data: Data, plan: Plan) -> Result:
     )
     if data.smoothing is not None:
         outcome, log = _smoothed(problem, origin, settings, outcome, log)
-    if isinstance(problem.objective, Smooth):
+    if problem.objective.bends:
         hessian = problem.objective.hessian(outcome.point.x)
         concave = all_finite(hessian) & ~is_convex(hessian, origin.units, smooth=True)
         concave &= is_cause(cause, Cause.RUNNING) & ~is_cause(
@@ -78,7 +80,8 @@ def run(data: Data, plan: Plan) -> Result:
         )
         cause = first_cause((concave, Cause.NONCONVEX_OBJECTIVE), otherwise=outcome.cause)
         outcome = dataclasses.replace(outcome, cause=cause)
-    outcome = dataclasses.replace(outcome, cause=in_own_terms(outcome.cause, data, doubts))
+    cause = in_own_terms(outcome.cause, data, doubts)
+    outcome = dataclasses.replace(outcome, cause=cause, point=restore(outcome.point))
     if settings.history:
         # Some phases work with another objective.
         values = jnp.where(

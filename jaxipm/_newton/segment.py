@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.loops import while_loop
-from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Block
 
 # The fraction of the Dikin radius covered by each hop.
@@ -20,8 +19,6 @@ _MAX_HOPS = 500
 ARMIJO = 0.25
 # Enough to shorten a step by a factor of 10¹².
 _MAX_HALVINGS = 40
-# How many rounding errors a user's gradient may hold.
-_ROUNDINGS = 10
 
 
 def stays_inside(block: Block, s: jax.Array, ds: jax.Array, active: Any) -> jax.Array:
@@ -65,29 +62,3 @@ def backtrack(acceptable: Any, length: jax.Array, active: Any) -> jax.Array:
     searching = lambda state: active & ~state[1] & (state[2] < _MAX_HALVINGS)
     length, ok, _ = while_loop(searching, halve, (2 * length, jnp.asarray(False), 0))
     return jnp.where(ok, length, 0)
-
-
-def modelled_share(
-    objective: Smooth, x: jax.Array, dx: jax.Array, P: Any, allowed: jax.Array, active: Any
-) -> jax.Array:
-    """The share of dx over which the objective's slope keeps within `allowed` of its model's.
-
-    Bisection ends inside a sharp bend, where the next Hessian sees it. Backtracking would end
-    beside it, and the steps would zigzag across.
-    """
-    gradient, curvature = objective.expand(x)[1], dx @ (P @ dx)
-    sizes = jnp.abs(gradient) + jnp.abs(P.diagonal() * x)
-
-    def halve(state: tuple) -> tuple:
-        low, high, _, halvings = state
-        share = jnp.where(halvings == 0, 1, (low + high) / 2)
-        value, new = objective.expand(x + share * dx)
-        rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(dx) @ (sizes + jnp.abs(new))
-        miss = jnp.abs(dx @ (new - gradient) - share * curvature) - rounding
-        fine = jnp.isfinite(value) & (miss <= allowed)
-        found = fine & ((halvings == 0) | (miss > allowed / 2))
-        return jnp.where(fine, share, low), jnp.where(fine, high, share), found, halvings + 1
-
-    searching = lambda state: active & ~state[2] & (state[3] < _MAX_HALVINGS)
-    zero = jnp.zeros((), x.dtype)
-    return while_loop(searching, halve, (zero, zero + 1, jnp.asarray(False), 0))[0]

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import largest, pytree
-from jaxipm._problem.objective import Smooth
 from jaxipm._problem.operators import Curvature, Dense, Operator
 from jaxipm._problem.problem import Block, Problem
 from jaxipm._problem.units import Norms, Units
@@ -57,7 +56,7 @@ def find_units(
     A, G = problem.A.map(jnp.abs), [block.operator.map(jnp.abs) for block in problem.blocks]
     members = [_magnitudes(*part) for part in zip(problem.blocks, G, widths, strict=True)]
     costs = jnp.stack([jnp.abs(gradient), jnp.sqrt(curvature)], axis=1)
-    if isinstance(problem.objective, Smooth):
+    if problem.objective.bends:
         costs = costs[:, :0]  # slopes at one point can differ by any factor, and show no scale
     equalities = _Magnitudes.of(A)
     columns = _balance([equalities, _Magnitudes.of(Dense(costs)), *filter(None, members)])

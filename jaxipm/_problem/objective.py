@@ -1,15 +1,20 @@
 """The three kinds of objective, on the flat variable."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.closure import Closure
-from jaxipm._jax.loops import vary
+from jaxipm._jax.loops import vary, while_loop
 from jaxipm._jax.memory import require_hessians
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import pytree, static, total
 from jaxipm._problem.operators import Curvature, Dense, Operator
+
+# How many rounding errors a user's gradient may hold.
+_ROUNDINGS = 10
+# Enough to shorten a step by a factor of 10¹².
+_MAX_HALVINGS = 40
 
 
 @pytree
@@ -32,6 +37,8 @@ class Polynomial:
     c: jax.Array
     P: Operator | None = None
     constant: jax.Array | None = None
+    # Whether it departs from its quadratic model, and may have a domain of its own.
+    bends: ClassVar[bool] = False
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.expand(x)[0]
@@ -48,6 +55,17 @@ class Polynomial:
     def hessian(self, x: jax.Array) -> Curvature | None:
         return self.P
 
+    def is_defined(self, x: jax.Array) -> Any:
+        return True
+
+    def against(self, x: jax.Array, forces: tuple) -> tuple:
+        """The value, the gradient, its sum with `forces`, and what of that is not rounding."""
+        value, gradient = self.expand(x)
+        return value, gradient, (residual := sum(forces, gradient)), residual
+
+    def modelled_share(self, *_: Any) -> Any:
+        return 1
+
     def only_if(self, wanted: jax.Array) -> "Polynomial":
         """Unless `wanted`, an objective that is bounded below."""
         return Polynomial(jnp.where(wanted, self.c, 0), self.P, self.constant)
@@ -63,6 +81,7 @@ class Smooth:
     sparse_hessian: Any = None
     # Why it has not.
     reason: str = static(default="")
+    bends: ClassVar[bool] = True
 
     def __call__(self, x: jax.Array) -> jax.Array:
         # A product, not a choice, so that the function's domain still counts.
@@ -76,6 +95,45 @@ class Smooth:
             return self.sparse_hessian(vary(x)).times(jnp.asarray(self.wanted, x.dtype))
         require_hessians("an objective", x := vary(x), jax.hessian(self), x)
         return Dense(jax.hessian(self)(x))
+
+    def is_defined(self, x: jax.Array) -> Any:
+        return jnp.isfinite(self(x))
+
+    def against(self, x: jax.Array, forces: tuple) -> tuple:
+        """Where it bends sharply, as an entropy does near 1, its gradient jumps from one float to
+        the next, and none may have a small residual. So x is moved, by a rounding error at most.
+        """
+        (value, gradient), linear = jax.linearize(self.expand, vary(x))
+        residual = sum(forces, gradient)
+        nudge = -jnp.sign(residual) * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
+        share = jnp.clip(jnp.nan_to_num(-residual / linear(nudge)[1]), 0, 1)
+        moved = residual + linear(share * nudge)[1]
+        smaller = total(jnp.abs(moved * x)) < total(jnp.abs(residual * x))
+        return value, gradient, residual, jnp.where(smaller, moved, residual)
+
+    def modelled_share(
+        self, x: jax.Array, gradient: jax.Array, P: Any, dx: jax.Array, allowed: Any, active: Any
+    ) -> jax.Array:
+        """The share of dx over which the slope keeps within `allowed` of the quadratic model's.
+
+        Bisection ends inside a sharp bend, where the next Hessian sees it. Backtracking would end
+        beside it, and the steps would zigzag across.
+        """
+        curvature, sizes = dx @ (P @ dx), jnp.abs(gradient) + jnp.abs(P.diagonal() * x)
+
+        def halve(state: tuple) -> tuple:
+            low, high, _, halvings = state
+            share = jnp.where(halvings == 0, 1, (low + high) / 2)
+            value, new = self.expand(x + share * dx)
+            rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(dx) @ (sizes + jnp.abs(new))
+            miss = jnp.abs(dx @ (new - gradient) - share * curvature) - rounding
+            fine = jnp.isfinite(value) & (miss <= allowed)
+            found = fine & ((halvings == 0) | (miss > allowed / 2))
+            return jnp.where(fine, share, low), jnp.where(fine, high, share), found, halvings + 1
+
+        searching = lambda state: active & ~state[2] & (state[3] < _MAX_HALVINGS)
+        zero = jnp.zeros((), x.dtype)
+        return while_loop(searching, halve, (zero, zero + 1, jnp.asarray(False), 0))[0]
 
     def only_if(self, wanted: jax.Array) -> "Smooth":
         return Smooth(self.fn, wanted, self.sparse_hessian, self.reason)

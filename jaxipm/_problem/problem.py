@@ -9,7 +9,7 @@ from jaxipm._barriers.symmetric import Orthant, SymmetricCone
 from jaxipm._jax.batching import members
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree, static
-from jaxipm._problem.objective import Objective, Polynomial
+from jaxipm._problem.objective import Objective
 from jaxipm._problem.operators import Operator
 
 Blocks = tuple[jax.Array, ...]
@@ -115,7 +115,7 @@ class Problem:
     @property
     def symmetric(self) -> bool:
         """Whether it is a linear or quadratic program over symmetric cones."""
-        return isinstance(self.objective, Polynomial) and all(b.symmetric for b in self.blocks)
+        return not self.objective.bends and all(b.symmetric for b in self.blocks)
 
     def with_objective(self, objective: Objective) -> "Problem":
         return Problem(objective, self.A, self.b, self.blocks, self.careful)

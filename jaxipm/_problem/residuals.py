@@ -1,14 +1,11 @@
 """How far a point is from optimal. Every method earns `OPTIMAL` here."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import inner, largest, pytree, total
-from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.units import Units
 
@@ -58,31 +55,13 @@ class Residuals:
         return complementarity + jnp.abs(primal) + jnp.abs(inner(point.x, self.dual))
 
 
-def _beyond_rounding(bend: Callable, x: jax.Array, residual: jax.Array) -> jax.Array:
-    """The dual residual at a point that only rounding tells from x. `bend` applies the Hessian.
-
-    Where the objective bends sharply, as an entropy does near 1, its gradient jumps from one float
-    to the next, and none may have a small residual. The point is moved towards one that does.
-    """
-    nudge = -jnp.sign(residual) * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
-    share = jnp.clip(jnp.nan_to_num(-residual / bend(nudge)), 0, 1)
-    moved = residual + bend(share * nudge)
-    return jnp.where(total(jnp.abs(moved * x)) < total(jnp.abs(residual * x)), moved, residual)
-
-
 def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     """A residual is small if it is so both on the user's data and in equilibrated units.
 
     Each row is also measured against its own constant, so a huge bound loosens no other row.
     """
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
-    if isinstance(problem.objective, Smooth):
-        (value, gradient), linear = jax.linearize(problem.objective.expand, vary(point.x))
-        residual = gradient + from_y + from_z
-        dual = _beyond_rounding(lambda v: linear(v)[1], point.x, residual)
-    else:
-        value, gradient = problem.objective.expand(point.x)
-        residual = dual = gradient + from_y + from_z
+    value, gradient, residual, dual = problem.objective.against(point.x, (from_y, from_z))
     Ax, Gx = problem.A @ point.x, tuple(block.apply(point.x) for block in problem.blocks)
 
     # Terms that cancel leave rounding behind. Both the units and the norms bound such terms, and

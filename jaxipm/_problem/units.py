@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import largest, pytree
-from jaxipm._problem.objective import Objective, Smooth
+from jaxipm._problem.objective import Objective
 from jaxipm._problem.problem import Blocks
 
 
@@ -42,7 +42,7 @@ class Units:
 
     def near(self, objective: Objective, x: jax.Array) -> "Units":
         """An objective may be far flatter at x than at the start, and x may have outgrown these."""
-        if not isinstance(objective, Smooth):
+        if not objective.bends:
             return self
         (_, slope), (_, bend) = jax.jvp(objective.expand, (x,), (x,))
         growth = jnp.maximum(jnp.minimum(largest(x), 1) / largest(self.x), 1)

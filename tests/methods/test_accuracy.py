@@ -38,6 +38,28 @@ def test_a_large_entry_does_not_blur_a_small_one():
     np.testing.assert_allclose(gradient, [[1, 0], [0, 0]], atol=1e-5)
 
 
+def test_a_wrong_guess_at_the_active_set_is_corrected():
+    """The two largest entries differ by about 1, so the second is only just in or out."""
+    a = np.random.default_rng(0).normal(size=(512, layers.SIZE)).astype(np.float32) * 20
+    a[:, 0] = 2 * np.abs(a).max(axis=1)
+    a[:, 1] = a[:, 0] - np.linspace(0.8, 1.2, len(a))
+    x, (solved, _) = jax.jit(jax.vmap(layers.layer("l1 ball", "solve_qp")))(a)
+    expected = [layers.CLOSED_FORMS["l1 ball"](v, v)[0] for v in a.astype(float)]
+    assert solved.all()
+    np.testing.assert_allclose(x, expected, atol=layers.X_ERROR)
+
+
+@pytest.mark.parametrize("tilt", [1e-6, 1e-8, 1e-10])
+def test_an_inequality_nearly_parallel_to_an_equality(tilt):
+    G, A = np.array([[1, 1 + tilt]]), np.ones((1, 2))
+    solution = jaxipm.solve_qp(np.eye(2), np.zeros(2), G, [-100 * tilt], A, [0.0])
+    x = 100 * tilt / (G[0, 1] - 1)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [x, -x], rtol=1e-7)
+    np.testing.assert_allclose(solution.value, x**2, rtol=1e-7)
+    np.testing.assert_allclose([solution.z, -solution.y], 2 * x / tilt, rtol=1e-5)
+
+
 def test_an_entropy_layer_learns_as_its_closed_form_does():
     rng = np.random.default_rng(0)
     features = jnp.asarray(rng.normal(size=(32, 4)), jnp.float32)

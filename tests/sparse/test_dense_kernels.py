@@ -36,7 +36,16 @@ def example(n, columns, members):
 
 @pytest.mark.parametrize(
     ("n", "columns", "dtype"),
-    [(1, 2, float), (3, 1, float), (5, 7, "f4"), (10, 3, float), (39, 61, "f4"), (601, 130, float)],
+    [
+        (1, 2, float),
+        (3, 1, float),
+        (4, 4, "f4"),
+        (5, 7, "f4"),
+        (10, 3, float),
+        (39, 61, "f4"),
+        (211, 2, "f4"),
+        (601, 130, float),
+    ],
 )
 def test_batches_match_scipy_and_an_indefinite_member_harms_no_other(n, columns, dtype):
     rows, weights, rhs = example(n, columns, 3)
@@ -49,6 +58,15 @@ def test_batches_match_scipy_and_an_indefinite_member_harms_no_other(n, columns,
             assert found.dtype == dtype
             tolerance = 300 * np.finfo(dtype).eps * np.abs(expected).max()
             np.testing.assert_allclose(found[member], expected, rtol=0, atol=tolerance)
+
+
+def test_a_member_of_nan_gives_nan_and_harms_no_other():
+    rows, weights, rhs = example(9, 2, 2)
+    weights[0] = np.nan
+    results = jax.jit(jax.vmap(everything, (None, 0, None)))(rows, weights, rhs)
+    for found, expected in zip(results, reference(rows, weights[1], rhs), strict=True):
+        assert np.isnan(found[0]).all()
+        np.testing.assert_allclose(found[1], expected, atol=1e-12)
 
 
 def test_empty_matrices():

@@ -22,8 +22,7 @@ from jaxipm._methods.embedding.stepper import Aim, Move
 from jaxipm._newton.hessians import Taylor
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.scaling import pairing
-from jaxipm._newton.segment import modelled_share, stays_inside
-from jaxipm._problem.objective import Smooth
+from jaxipm._newton.segment import stays_inside
 from jaxipm._problem.problem import Point, Problem
 
 # The least eigenvalue of s ∘ z in a symmetric cone, and κ, as a share of μ.
@@ -83,8 +82,7 @@ class CurveSearch:
         at, moved = found.measurement, found.measurement.iterate
 
         # Relative errors show neither a bend found, nor a value that falls as fast as its gap.
-        smooth = isinstance(local.system.problem.objective, Smooth)
-        gained = smooth and found.bent | (moved.mu < local.mu / 2)
+        gained = local.system.problem.objective.bends and found.bent | (moved.mu < local.mu / 2)
         central, prediction = at.proximity <= _CENTRAL, directions.point.x[0]
         move = Move(moved, found.accepted, at.proximity, central, prediction, gained)
 
@@ -180,7 +178,7 @@ def _directions(local: Linearization, aim: Aim) -> Direction:
         target = jax.lax.cond(
             k < 2, lambda: vary(select(k == 0, predictor, centering)), lambda: vary(correction())
         )
-        if isinstance(local.system.problem.objective, Smooth):
+        if local.system.problem.objective.bends:
             # At the end of the path, centring also removes what the objective's bends have left.
             surplus = ((k == 1) & (aim.remaining <= 1)).astype(local.mu.dtype)
             target = dataclasses.replace(target, surplus=surplus)
@@ -260,9 +258,7 @@ def _plausible(
             ok &= jnp.all(
                 lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2
             )
-    if isinstance(objective := local.system.problem.objective, Smooth):
-        ok &= jnp.isfinite(objective(point.x))
-    return ok
+    return ok & local.system.problem.objective.is_defined(point.x)
 
 
 def _up_to_bend(
@@ -270,7 +266,7 @@ def _up_to_bend(
 ) -> tuple[Direction, jax.Array]:
     """The direction as far as a smooth objective keeps to its model, and whether that cut it."""
     objective, start, P = local.system.problem.objective, local.iterate, local.system.P
-    if not isinstance(objective, Smooth) or P is None:
+    if not objective.bends or P is None:
         return direction, jnp.asarray(False)
     moved = start.moved(direction)
     dx = moved.point.x - start.point.x
@@ -278,6 +274,8 @@ def _up_to_bend(
     prediction = jnp.asarray(_CANDIDATES[:, 0], dx.dtype)[candidate]
     gap = jnp.minimum(moved.complementarity + moved.kappa, start.complementarity + start.kappa)
     allowed = (prediction * gap + (1 - prediction) * (dx @ (P @ dx))) / 2
-    share = modelled_share(objective, start.point.x, dx, P, allowed, active)
+    share = objective.modelled_share(
+        start.point.x, local.residuals.gradient, P, dx, allowed, active
+    )
     length = share / (1 + direction.theta * (1 - share))
     return jax.tree.map(lambda v: length * v, direction), share < 1

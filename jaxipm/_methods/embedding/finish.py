@@ -12,7 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import add_scaled, all_finite, any_true, largest, pytree, static
-from jaxipm._methods.active_set import bearable_ratios, solve_on_active_set, stiffness
+from jaxipm._methods.active_set import (
+    bearable_ratios,
+    natural_ratio,
+    solve_on_active_set,
+    stiffness,
+)
 from jaxipm._methods.embedding.directions import Linearization
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._newton.scaling import pairing
@@ -83,8 +88,10 @@ class Finisher:
             return point
         factor, slacks = stiffness(problem), []
         bearable = bearable_ratios(problem, units, P)
-        for tight, s, z, most in zip(self.guess, point.s, point.z, bearable, strict=True):
-            apart = jnp.where(tight, jnp.maximum(s / factor, z / most), s * factor)
+        for i, (tight, s, z) in enumerate(zip(self.guess, point.s, point.z, strict=True)):
+            # A row that has changed sides may have a ratio that is far too large or too small.
+            free = jnp.maximum(s, z / natural_ratio(units, i))
+            apart = jnp.where(tight, z / bearable[i], free * factor)
             slacks.append(jnp.where(self.due == _ON_ACTIVE_SET, apart, s))
         return dataclasses.replace(point, s=tuple(slacks))
 

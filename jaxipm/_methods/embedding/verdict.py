@@ -83,7 +83,7 @@ def errors_at(
     unbounded, descent, drift = _ray_error(problem, units, iterate, residuals)
     infeasible = _certificate_error(problem, units, iterate, residuals)
     sharp = path = relative(aim)
-    if not isinstance(problem.objective, Polynomial):
+    if problem.objective.bends:
         path = jnp.maximum(residuals.primal_error, largest(iterate.complementarity / aim))
     return Errors(
         relative(residuals.attainable_scale(iterate.point)),
@@ -167,14 +167,14 @@ def verdict(
     """
     good = jnp.minimum(tol, problem.eps**0.5)
     weakest, straight = jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST), jnp.asarray(True)
-    if isinstance(problem.objective, Polynomial) and all(b.linear for b in problem.blocks):
+    if not problem.objective.bends and all(b.linear for b in problem.blocks):
         good = jnp.minimum(good, _ROUNDING_ROOM * problem.eps)
         straight = errors.drift <= _CERTIFICATE_RANGE * good
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
     needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
     needed = jnp.where(stalled, weakest, needed)
     is_ray = (errors.unbounded <= needed) & straight
-    if not (isinstance(problem.objective, Polynomial) and all(b.conic for b in problem.blocks)):
+    if problem.objective.bends or not all(b.conic for b in problem.blocks):
         # A function can only be seen to go on, so it must have been followed a very long way.
         is_ray &= errors.descent <= jnp.where(stalled, problem.eps**0.4, problem.eps)
     solved = best.optimal <= tol

@@ -17,7 +17,6 @@ from jaxipm._methods.path.approach import FAR, Approach, approach_step
 from jaxipm._methods.path.epigraph import is_linear, lift, lower
 from jaxipm._methods.path.local import Geometry
 from jaxipm._methods.path.state import Path
-from jaxipm._problem.objective import Smooth
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.solution import History
@@ -59,7 +58,7 @@ class PathMethod(Method):
         if lifted := not is_linear(problem.objective):
             wider, units, x = lift(problem, origin.units, x)
             # The epigraph of a function that is not quadratic need not be self-concordant.
-            geometry, nu = Geometry(wider, units, not isinstance(problem.objective, Smooth)), nu + 1
+            geometry, nu = Geometry(wider, units, not problem.objective.bends), nu + 1
             certified &= geometry.concordant
         allowance = _STEP_ALLOWANCE * jnp.sqrt(nu) / min(self._invariant, 1 / 9)
         settings = settings.with_default_steps(
