@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._matrices.functions import logdet
-from jaxipm._matrices.guarded import eigh, eigvalsh
 from jaxipm._matrices.packing import hmat, hvec, smat, svec
+from jaxipm._native.dense import cholesky, eigh, eigvalsh
 
 _SQRT2 = math.sqrt(2.0)
 
@@ -283,8 +283,7 @@ class Semidefinite(SymmetricCone):
         return self.pack(vectors * fn(values)[None] @ _adjoint(vectors))
 
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
-        s_root = jnp.linalg.cholesky(self.unpack(s), symmetrize_input=False)
-        z_root = jnp.linalg.cholesky(self.unpack(z), symmetrize_input=False)
+        s_root, z_root = (cholesky(self.unpack(v).T) for v in (s, z))
         # Near the path this product is well conditioned, so eigh can stand in for its slower SVD.
         cross = _adjoint(z_root) @ s_root
         squares, vectors = eigh(cross @ _adjoint(cross))

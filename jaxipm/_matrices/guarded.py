@@ -23,8 +23,7 @@ def guarded(decompose: Callable, matrices: jax.Array, **options: Any) -> Any:
     return jax.tree.map(spoil, decompose(jnp.where(finite, matrices, 0), **options))
 
 
-# Averaging with the adjoint could overflow after the check, so these read one triangle.
+# Averaging with the adjoint could overflow after the check, so this reads one triangle.
 eigh = functools.partial(guarded, jnp.linalg.eigh, symmetrize_input=False)
-eigvalsh = functools.partial(guarded, jnp.linalg.eigvalsh, symmetrize_input=False)
 svd = functools.partial(guarded, jnp.linalg.svd)
 pinv = functools.partial(guarded, jnp.linalg.pinv)

@@ -1,7 +1,8 @@
-"""Dense factors, solves and Gram matrices, for batches of small matrices or a single large one.
+"""Dense factors, solves, Gram matrices and spectra, for batches or for a single large matrix.
 
 On the CPU each is one call with no LAPACK behind it, so a batch neither pays for a call a member
-nor can deadlock. Derivatives, and other platforms, use JAX's own functions.
+nor can deadlock, and no thread waits for another that a busy machine has set aside.
+Derivatives, and other platforms, use JAX's own functions.
 """
 
 import dataclasses
@@ -11,7 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._matrices import guarded
 from jaxipm._native.kernel import Kernel
+
+# Beyond this side, LAPACK's blocked eigensolver is the quicker.
+_LARGEST_SPECTRUM = 256
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -37,6 +42,22 @@ def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
     """
     _check(matrix.ndim >= 2 and weights.shape == matrix.shape[1:], matrix, weights)
     return _Gram(len(matrix), weights.size)(matrix, weights)[0]
+
+
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """As `jnp.linalg.eigh` of the lower triangle, and NaN if the matrix is not finite."""
+    values, rows = _spectrum(matrix, True)
+    return values, rows.T
+
+
+def eigvalsh(matrix: jax.Array) -> jax.Array:
+    return _spectrum(matrix, False)[0]
+
+
+def _spectrum(matrix: jax.Array, with_vectors: bool) -> list[jax.Array]:
+    _check(matrix.shape == (len(matrix),) * 2, matrix)
+    kernel = _Spectrum(len(matrix), with_vectors)
+    return (kernel if len(matrix) <= _LARGEST_SPECTRUM else kernel.plain)(matrix)
 
 
 def _solve(lower: jax.Array, rhs: jax.Array, forward: bool, backward: bool) -> jax.Array:
@@ -102,3 +123,17 @@ class _Gram(_Square):
     def plain(self, *operands: jax.Array) -> list[jax.Array]:
         matrix, weights = operands[0].reshape(self.side, self.terms), operands[1].ravel()
         return [jnp.matmul(matrix * weights[None], matrix.T, precision="highest")]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Spectrum(_Square):
+    with_vectors: bool
+    name = "spectrum"
+    uses_lapack = True
+
+    def results(self, dtype: Any) -> list:
+        return [((self.side,), dtype), ((self.side * self.with_vectors, self.side), dtype)]
+
+    def plain(self, *operands: jax.Array) -> list[jax.Array]:
+        values, vectors = guarded.eigh(operands[0])
+        return [values, vectors.T[: self.side * self.with_vectors]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxipm._native import build
 
-_KERNELS = ("ldl_factor", "ldl_solve", "product", "cholesky", "triangular_solve", "weighted_gram")
+_KERNELS = "ldl_factor ldl_solve product cholesky triangular_solve weighted_gram spectrum"
 # Names another build of the library, such as one with a sanitizer.
 _OVERRIDE = "JAXIPM_KERNELS"
 _loading = threading.Lock()
@@ -48,7 +48,7 @@ def _load() -> tuple[ctypes.CDLL | None, str]:
             raise
         return None, str(error)
     loaded.jaxipm_use_blas(_blas("sgemm"), _blas("dgemm"))
-    for name in _KERNELS:
+    for name in _KERNELS.split():
         handler = jax.ffi.pycapsule(getattr(loaded, f"jaxipm_{name}"))
         jax.ffi.register_ffi_target(f"jaxipm_{name}", handler, platform="cpu")
     return loaded, ""

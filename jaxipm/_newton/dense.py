@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxipm._jax.loops import blank, vary, while_loop
 from jaxipm._jax.trees import pytree
-from jaxipm._matrices.guarded import eigh
-from jaxipm._native.dense import weighted_gram
+from jaxipm._native.dense import eigh, weighted_gram
 from jaxipm._newton.factor import Factor, Pieces, Reduced, Regularisation
 from jaxipm._newton.linalg import Cholesky, add_diagonal, as_array, gram
 from jaxipm._problem.operators import Operator, diagonal_of

@@ -69,6 +69,28 @@ def test_a_member_of_nan_gives_nan_and_harms_no_other():
         np.testing.assert_allclose(found[1], expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [1, 2, 3, 9, 70])
+def test_spectra_match_numpy(n, dtype):
+    rng, limits = np.random.default_rng(n), np.finfo(dtype)
+    M, grades = rng.normal(size=(n, n)), np.logspace(0, -30, n)
+    Q, steps = np.linalg.qr(M)[0], np.abs(np.arange(n) - n // 2)
+    hard = [M + M.T, 0 * M, np.eye(n), np.ones((n, n)), Q * grades @ Q.T, Q * (steps % 2) @ Q.T]
+    hard += [np.outer(g, g) * (M + M.T) for g in (grades, grades[::-1])]
+    hard += [np.diag(steps) + np.eye(n, k=1) + np.eye(n, k=-1)]
+    hard += [(M + M.T) * size for size in (limits.max / 1e3, limits.tiny / limits.eps**2)]
+    matrices = np.stack([*hard, M * np.nan, M * np.inf]).astype(dtype)
+    both = jax.jit(jax.vmap(lambda M: (dense.eigvalsh(M), *dense.eigh(M))))
+    results = [np.asarray(v, float) for v in both(np.tril(matrices))]
+    assert all(np.isnan(v[-2:]).all() for v in results)
+    for matrix, alone, values, V in zip(matrices[:-2].astype(float), *results, strict=False):
+        expected, rounding = np.linalg.eigvalsh(matrix), 10 * n * limits.eps
+        allowed = rounding * np.abs(expected).max()
+        np.testing.assert_allclose([alone, values], [expected] * 2, rtol=0, atol=allowed)
+        np.testing.assert_allclose(V.T @ V, np.eye(n), atol=rounding)
+        np.testing.assert_allclose(matrix @ V, V * values, rtol=0, atol=allowed)
+
+
 def test_empty_matrices():
     assert dense.cholesky(jnp.ones((0, 0))).shape == (0, 0)
     assert dense.cholesky_solve(jnp.eye(3), jnp.ones((3, 0))).shape == (3, 0)

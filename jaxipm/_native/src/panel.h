@@ -46,9 +46,6 @@ INLINE void factor_panel(T* panel, Size height, Size width, Size stride, T* pack
   }
 }
 
-// Substitution waits on each entry in turn, so longer vectors would only leave longer remainders.
-constexpr int substitution_bytes(int widest) { return std::min(widest, 32); }
-
 // Solves with L for the first `width` entries of x, and subtracts their effect from the rest.
 template <int B, class T>
 INLINE void forward_panel(const T* panel, Size height, Size width, T* x) {

@@ -74,6 +74,9 @@ constexpr Size kTile = 4;
 
 constexpr Size whole_tiles(Size columns) { return (columns + kTile - 1) / kTile * kTile; }
 
+// Substitution waits on each entry in turn, so longer vectors would only leave longer remainders.
+constexpr int substitution_bytes(int widest) { return std::min(widest, 32); }
+
 // y -= Σ weights[c] a[:, c] over K columns, from row i up to row m.
 template <int B, int K, class T>
 INLINE void subtract_columns(Size i, Size m, const T* a, Size lda, const T* weights, T* y) {
