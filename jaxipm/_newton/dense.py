@@ -25,8 +25,6 @@ _DEPENDENT = 10
 _LIFT_GROWTH = 8.0
 _LARGEST_LIFT = 1e5
 _LAST_LIFT = 1e-4
-# A pivot that has lost this share of its digits signals a matrix that should not have been formed.
-_CANCELLED = 0.5
 
 
 @pytree
@@ -135,7 +133,8 @@ def _factor_saddle(
     good = factor.ok
     if rooted:
         pivots = diagonal_of(factor.primal.lower) ** 2
-        good &= jnp.all(pivots > eps**_CANCELLED * diagonal(terms + formed))
+        cancelled = min(part.cancelled for part in rooted)
+        good &= jnp.all(pivots > eps**cancelled * diagonal(terms + formed))
 
     def retry(state: tuple) -> tuple:
         root = None

@@ -28,6 +28,8 @@ _SMALL_MEMBER = 16
 # Where the optimum is not attained, forming GᵀHG rounds away the curvature along the way out. Its
 # square root is then factored instead, if that has at most this many entries.
 _AFFORDABLE_ROOT = 2**14
+# That root is of a lifted Hessian, so it is the worse until a pivot has lost nearly all digits.
+_CANCELLED = 0.95
 
 
 def _lift(size: int, dtype: Any) -> float:
@@ -88,12 +90,11 @@ class Hessian(_Factored):
 
         def root() -> jax.Array:
             columns = G.transposed().reshape(-1, count, size)
-            return jnp.einsum("nki,kij->nkj", columns, self.factor().lower).reshape(
-                len(columns), -1
-            )
+            lower = self.factor().lower
+            return jnp.einsum("nki,kij->nkj", columns, lower).reshape(len(columns), -1)
 
         affordable = len(G) * G.shape[1] <= _AFFORDABLE_ROOT and size <= _SMALL_MEMBER
-        return DenseGram(super().dense_gram(G).formed, root if affordable else None)
+        return DenseGram(super().dense_gram(G).formed, root if affordable else None, _CANCELLED)
 
     def structured(self, G: Operator) -> Structured:
         if self.shape[1] <= _SMALL_MEMBER and G.sparse().pattern.row_counts.max() > SHORT_ROW:

@@ -31,6 +31,8 @@ class DenseGram(NamedTuple):
 
     formed: jax.Array
     root: Callable[[], jax.Array] | None = None
+    # The root is used once a pivot of the formed matrix has lost this share of its digits.
+    cancelled: float = 0.5
 
 
 class Scaling(abc.ABC):
