@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := jaxipm/_native/build.py $(wildcard jaxipm/_native/src/*)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/wine_ellipsoid.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --dist loadfile $(TESTS)
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto -m slow $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

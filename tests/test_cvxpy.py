@@ -27,6 +27,7 @@ def test_the_standard_tests_are_all_found():
     assert len(STANDARD) >= 34
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STANDARD)
 def test_standard(name):
     STANDARD[name](solver=JAXIPM())

@@ -52,5 +52,6 @@ def _care_might_help(data: Data) -> bool:
     given_sparse = any(map(is_sparse, jax.tree.leaves(data, is_leaf=is_sparse)))
     if any(isinstance(stack.atom, Semidefinite) for stack in data.terms.stacks):
         return False  # their blocks are dense already
-    with_rows = len(data.b) and any(isinstance(s.atom, Orthant) for s in data.terms.stacks)
+    equalities = len(data.b) or data.equality is not None
+    with_rows = equalities and any(isinstance(s.atom, Orthant) for s in data.terms.stacks)
     return bool(given_sparse or with_rows) and data.layout.size + len(data.b) <= _DENSE_AFFORDABLE

@@ -45,7 +45,7 @@ def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """As `jnp.linalg.eigh` of the lower triangle, and NaN if the matrix is not finite."""
+    """Ascending eigenvalues and their vectors, from the lower triangle; NaN unless it is finite."""
     values, rows = _spectrum(matrix, True)
     return values, rows.T
 

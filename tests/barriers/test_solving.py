@@ -32,6 +32,7 @@ def planted(name, inside, k):
     return np.array([edge, edge - (1 + k) * normal / np.linalg.norm(normal)])
 
 
+@pytest.mark.slow
 def test_nearest_point_and_its_derivatives(name):
     F = CATALOGUE[name]()
     curve = functools.partial(planted, name, np.asarray(F.interior, float))
@@ -57,6 +58,7 @@ def test_nearest_point_and_its_derivatives(name):
     assert_allclose(backward, d_answer, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_passes_verify_at_its_nu(name):
     F = CATALOGUE[name]()
     report = jaxipm.verify(F, nu=F.nu)

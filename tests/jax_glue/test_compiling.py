@@ -1,6 +1,7 @@
 """When a solve is traced and compiled, and for which devices."""
 
 import contextlib
+import gc
 import os
 import re
 import subprocess
@@ -98,10 +99,15 @@ def test_large_lapack_batches_are_split():
 
 
 def test_strict_promotion_rules():
-    with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
-        jax.eval_shape(jax.grad(mixed), c)
+    gc.freeze()  # the check for leaks collects after every trace
+    try:
+        with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+            jax.eval_shape(jax.grad(mixed), c)
+    finally:
+        gc.unfreeze()
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_works(tmp_path):
     code = (
         "import jax, jaxipm\n"

@@ -22,6 +22,7 @@ def value(c, radius):
     return jaxipm.solve(c, lambda x: -jnp.log(radius**2 - x @ x), np.zeros(2)).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["auto", "explicit", "shard_map", "shard_map on one of two axes"])
 def test_sharded_batches(how):
     shape, names = ((2, 2), ("batch", "other")) if "two" in how else ((4,), ("batch",))
@@ -56,6 +57,7 @@ def test_nested_and_unjitted_batches_on_explicit_axes():
     np.testing.assert_allclose(batch(flat), np.maximum(-c[0], 0), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxipm.PrimalDual(), jaxipm.LongStep()], ids=repr)
 @pytest.mark.parametrize("manual", [False, True], ids=["explicit", "shard_map"])
 def test_every_feature_traces_on_a_mesh(method, manual):

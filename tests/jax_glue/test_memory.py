@@ -38,6 +38,7 @@ def smooth(n):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [plain, quadratic, smooth])
 def test_the_estimate_covers_what_is_allocated(case, monkeypatch):
     fn, argument = case(1000)

@@ -18,6 +18,7 @@ SMALL = (
 )
 
 
+@pytest.mark.slow
 @needs_problems
 @pytest.mark.parametrize("name", SMALL.split())
 def test_public_problem(name):
@@ -27,6 +28,7 @@ def test_public_problem(name):
     assert problem_sets.judge(ENTRIES[name], status, s.value + problem.offset)[0] == "pass"
 
 
+@pytest.mark.slow
 @needs_problems
 @pytest.mark.parametrize("name", ["afiro", "adlittle", "blend", "sc50a", "share2b"])
 def test_netlib_by_a_hand_written_barrier_from_an_infeasible_start(name):
@@ -48,6 +50,7 @@ def test_planted_answers(family):
     assert set(verdicts) == {"right"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["qp", "socp"])
 def test_planted_answers_in_float32(family):
     verdicts = [
