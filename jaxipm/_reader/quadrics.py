@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxipm._barriers.symmetric import SecondOrder
 from jaxipm._jax.batching import members
-from jaxipm._matrices.guarded import eigh
+from jaxipm._native.dense import cholesky, cholesky_solve, eigh
 from jaxipm._problem.operators import Dense, Operator, take
 from jaxipm._reader.forms import Form, require_room
 from jaxipm._reader.graph import Graph
@@ -152,11 +152,11 @@ def _factorise(left: jax.Array, right: jax.Array, centred: bool) -> tuple:
     # the changes in Q go through a Cholesky factor.
     moving = identity * kept[None] + basis.T @ (Q - fixed(Q)) @ basis
     t = moving[-1] * jax.lax.rsqrt(moving[-1, -1])
-    u = jnp.linalg.cholesky((t[:, None] * t[None] - moving)[:-1, :-1]).T
+    u = cholesky((t[:, None] * t[None] - moving)[:-1, :-1]).T
     rows = jnp.concatenate([t[None], jnp.pad(u, ((0, 0), (0, 1)))]) @ (basis.T / scale[None])
     rows = jnp.where(empty, -identity * first[None], about(rows, -1))
     curvature = (noise * identity - fixed(Q))[1:, 1:]
-    concave = jnp.isfinite(jnp.linalg.cholesky(curvature, symmetrize_input=False)[-1, -1])
+    concave = jnp.isfinite(cholesky(curvature)[-1, -1])
     return rows, concave, values[-2] > noise
 
 
@@ -165,6 +165,5 @@ def _root(rows: jax.Array) -> jax.Array:
     gram = rows[:, 1:].T @ rows
     diagonal, eps = jnp.sum(rows[:, 1:] ** 2, axis=0), jnp.finfo(rows.dtype).eps
     ridge = jnp.diag(jnp.where(diagonal > 0, _ROUNDINGS * len(gram) * eps * diagonal, 1))
-    factor = jnp.linalg.cholesky(gram[:, 1:] + ridge, symmetrize_input=False)
-    x = jax.scipy.linalg.cho_solve((factor, True), -gram[:, 0])
+    x = cholesky_solve(cholesky(gram[:, 1:] + ridge), -gram[:, 0])
     return jnp.pad(jnp.where(jnp.isfinite(x), x, 0), (1, 0))
