@@ -39,6 +39,7 @@ def dual_norms(p, xs, vector):
     return np.array(norms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", METHODS)
 @pytest.mark.parametrize("name", SETS)
 def test_invariant_step_bound_and_gap(name, schedule):
