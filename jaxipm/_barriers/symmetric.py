@@ -17,6 +17,7 @@ from jaxipm._jax.packing import hmat, hvec, smat, svec
 from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._matrices.functions import logdet
 from jaxipm._native.dense import cholesky, eigh, eigvalsh
+from jaxipm._native.packed import congruence, times
 
 _SQRT2 = math.sqrt(2.0)
 
@@ -261,13 +262,13 @@ class _SemidefiniteFrame:
         return self.cone.pack(jnp.diag(self.spectrum))
 
     def scale(self, v: jax.Array) -> jax.Array:
-        return self.cone.pack(self.factor @ self.cone.unpack(v) @ _adjoint(self.factor))
+        return congruence(self.factor, v)
 
     def scale_dual(self, v: jax.Array) -> jax.Array:
-        return self.cone.pack(self.dual_factor @ self.cone.unpack(v) @ _adjoint(self.dual_factor))
+        return congruence(self.dual_factor, v)
 
     def unscale(self, v: jax.Array) -> jax.Array:
-        return self.cone.pack(_adjoint(self.factor) @ self.cone.unpack(v) @ self.factor)
+        return congruence(self.factor, v, adjoint=True)
 
     def divide(self, v: jax.Array) -> jax.Array:
         return self.cone.pack(
@@ -282,6 +283,8 @@ class _SemidefiniteFrame:
 @pytree
 class Semidefinite(SymmetricCone):
     hermitian: bool = static(default=False)
+    # If its matrices are blocks of a larger one, that one's packed size.
+    within: int = static(default=0, kw_only=True)
 
     def pack(self, matrix: Any) -> jax.Array:
         return hvec(matrix) if self.hermitian else svec(matrix)
@@ -296,11 +299,12 @@ class Semidefinite(SymmetricCone):
         return math.isqrt(size if self.hermitian else 2 * size)
 
     def identity(self, size: int) -> np.ndarray:
-        rows, columns = np.triu_indices(self.degree(size))
-        return np.pad(rows == columns, (0, size - len(rows))) * 1.0
+        lengths, packed = np.arange(self.degree(size), 0, -1), np.zeros(size)
+        packed[np.cumsum(lengths) - lengths] = 1
+        return packed
 
     def product(self, u: jax.Array, v: jax.Array) -> jax.Array:
-        matrix = self.unpack(u) @ self.unpack(v)
+        matrix = times(self.unpack(u), self.unpack(v))
         return self.pack((matrix + _adjoint(matrix)) / 2)
 
     def eigenvalues(self, v: jax.Array) -> jax.Array:
@@ -311,19 +315,20 @@ class Semidefinite(SymmetricCone):
         return values, vectors
 
     def compose(self, values: jax.Array, basis: jax.Array) -> jax.Array:
-        return self.pack(basis * values[None] @ _adjoint(basis))
+        return self.pack(times(basis * values[None], basis, (False, True)))
 
     def weigh(self, weight: Callable, basis: jax.Array, v: jax.Array, *values: Any) -> jax.Array:
         weights = weight(*((each[:, None] + each[None]) / 2 for each in values))
-        turned = weights * (_adjoint(basis) @ self.unpack(v) @ basis)
-        return self.pack(basis @ turned @ _adjoint(basis))
+        turned = weights * self.unpack(congruence(basis, v, adjoint=True))
+        return congruence(basis, self.pack(turned))
 
     def frame(self, s: jax.Array, z: jax.Array) -> Frame:
         s_root, z_root = (cholesky(self.unpack(v).T) for v in (s, z))
         # Near the path this product is well conditioned, so eigh can stand in for its slower SVD.
-        cross = _adjoint(z_root) @ s_root
-        squares, vectors = eigh(cross @ _adjoint(cross))
+        cross = times(z_root, s_root, (True, False))
+        squares, vectors = eigh(times(cross, cross, (False, True)))
         spectrum = jnp.sqrt(squares)
         left = _adjoint(vectors) / jnp.sqrt(spectrum)[:, None]
-        right = left @ cross / spectrum[:, None]
-        return _SemidefiniteFrame(self, left @ _adjoint(z_root), right @ _adjoint(s_root), spectrum)
+        right = times(left, cross) / spectrum[:, None]
+        factors = (times(*pair, (False, True)) for pair in ((left, z_root), (right, s_root)))
+        return _SemidefiniteFrame(self, next(factors), next(factors), spectrum)

@@ -15,8 +15,8 @@ import numpy as np
 from jaxipm._matrices import guarded
 from jaxipm._native.kernel import Kernel
 
-# Beyond this side, LAPACK's blocked eigensolver is the quicker.
-_LARGEST_SPECTRUM = 256
+# Beyond this side, LAPACK finds eigenvectors the quicker, by divide and conquer.
+_LARGEST_BASIS = 320
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -57,7 +57,7 @@ def eigvalsh(matrix: jax.Array) -> jax.Array:
 def _spectrum(matrix: jax.Array, with_vectors: bool) -> list[jax.Array]:
     _check(matrix.shape == (len(matrix),) * 2, matrix)
     kernel = _Spectrum(len(matrix), with_vectors)
-    return (kernel if len(matrix) <= _LARGEST_SPECTRUM else kernel.plain)(matrix)
+    return (kernel.plain if with_vectors and len(matrix) > _LARGEST_BASIS else kernel)(matrix)
 
 
 def _solve(lower: jax.Array, rhs: jax.Array, forward: bool, backward: bool) -> jax.Array:
@@ -73,7 +73,7 @@ def _check(fits: bool, *arrays: jax.Array) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Square(Kernel):
+class Square(Kernel):
     """A kernel whose fields are its structure."""
 
     side: int
@@ -86,7 +86,7 @@ class _Square(Kernel):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cholesky(_Square):
+class _Cholesky(Square):
     name = "cholesky"
     uses_lapack = True
 
@@ -96,7 +96,7 @@ class _Cholesky(_Square):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Triangular(_Square):
+class _Triangular(Square):
     columns: int
     forward: bool
     backward: bool
@@ -116,7 +116,7 @@ class _Triangular(_Square):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Gram(_Square):
+class _Gram(Square):
     terms: int
     name = "weighted_gram"
 
@@ -126,7 +126,7 @@ class _Gram(_Square):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Spectrum(_Square):
+class _Spectrum(Square):
     with_vectors: bool
     name = "spectrum"
     uses_lapack = True

@@ -13,7 +13,10 @@ import numpy as np
 
 from jaxipm._native import build
 
-_KERNELS = "ldl_factor ldl_solve product cholesky triangular_solve weighted_gram spectrum"
+_KERNELS = (
+    "ldl_factor ldl_solve product cholesky triangular_solve weighted_gram spectrum spectrum_ends "
+    "congruence square_product"
+)
 # Names another build of the library, such as one with a sanitizer.
 _OVERRIDE = "JAXIPM_KERNELS"
 _loading = threading.Lock()

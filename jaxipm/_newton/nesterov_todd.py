@@ -10,6 +10,7 @@ from jaxipm._barriers.symmetric import Orthant, SecondOrder, Semidefinite
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import largest, pytree
 from jaxipm._native.dense import weighted_gram
+from jaxipm._native.packed import congruence, spectrum_ends, times
 from jaxipm._newton.linalg import gram
 from jaxipm._newton.scaling import DenseGram, Scaling
 from jaxipm._newton.semidefinite import local_grams, split_columns
@@ -76,7 +77,7 @@ class NesterovTodd(Scaling):
         return self.unscale(self.divide(change))
 
     def spectrum(self, scaled: jax.Array) -> jax.Array:
-        """The eigenvalues of a scaled vector, relative to the scaled point."""
+        """Eigenvalues of a scaled vector relative to the scaled point: both ends, at least."""
         return members(
             lambda frame, v: self.cone.eigenvalues(frame.relative(v)), self.frame, scaled
         )
@@ -145,17 +146,18 @@ class SemidefiniteScaling(NesterovTodd):
     @property
     def matrix(self) -> jax.Array:
         """W."""
-        return members(lambda R: R.conj().T @ R, self.frame.factor)
+        return members(_square, self.frame.factor)
 
     @property
     def inverse_matrix(self) -> jax.Array:
-        return members(lambda R: R.conj().T @ R, self.frame.dual_factor)
+        return members(_square, self.frame.dual_factor)
 
     def solve(self, v: jax.Array) -> jax.Array:
-        def one(R: jax.Array, scaled: jax.Array) -> jax.Array:
-            return self.cone.pack(R.conj().T @ self.cone.unpack(scaled) @ R)
+        unscale = lambda R, scaled: congruence(R, scaled, adjoint=True)
+        return members(unscale, self.frame.dual_factor, self.scale_dual(v))
 
-        return members(one, self.frame.dual_factor, self.scale_dual(v))
+    def spectrum(self, scaled: jax.Array) -> jax.Array:
+        return members(spectrum_ends, scaled, jax.lax.rsqrt(self.frame.spectrum))
 
     def _root_cost(self, G: Operator) -> float:
         return float(G.shape[1] * (len(G) * G.shape[1] + 4 * self.shape[0] * self.side**3))
@@ -182,6 +184,10 @@ class SemidefiniteScaling(NesterovTodd):
     def gram_cost(self, G: Operator) -> float:
         # With a sparse G, a sparse factorisation would form the same blocks.
         return self._root_cost(G) if isinstance(G, Dense) else 0.0
+
+
+def _square(R: jax.Array) -> jax.Array:
+    return times(R, R, (True, False))
 
 
 _KINDS: dict[type, type[NesterovTodd]] = {

@@ -14,6 +14,7 @@ import numpy as np
 from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import pytree, static
+from jaxipm._native.packed import congruence
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Index, Pattern
 from jaxipm._sparse.product import accumulate, pick
@@ -100,20 +101,19 @@ def local_grams(cone: Semidefinite, W: jax.Array, G: SparseMatrix) -> LocalGrams
     if dense < width:
         blocks = _through_touched_entries(cone, W, G, split)
     if dense:
-        top = _multiplied_out(cone, W, G, split)
+        top = _multiplied_out(W, G, split)
         bottom = jnp.concatenate([top[:, :, dense:].mT, blocks], axis=2)
         blocks = jnp.concatenate([top, bottom], axis=1)
     return LocalGrams(blocks, Index(split.support), G.shape[1])
 
 
-def _multiplied_out(cone: Semidefinite, W: jax.Array, G: SparseMatrix, split: Split) -> jax.Array:
+def _multiplied_out(W: jax.Array, G: SparseMatrix, split: Split) -> jax.Array:
     """The rows of the dense columns, with shape (members, dense, width)."""
     (count, width), rows = split.support.shape, G.pattern.rows
     own = np.flatnonzero(split.column < split.dense)
     flat = split.column[own] * len(G) + rows[own]
     columns = accumulate(pick(G.values, own), flat, split.dense * len(G))
-    scale = lambda W, v: cone.pack(W @ cone.unpack(v) @ W)
-    scaled = jax.vmap(lambda v: members(scale, W, v))(columns.reshape(split.dense, count, -1))
+    scaled = jax.vmap(lambda v: members(congruence, W, v))(columns.reshape(split.dense, count, -1))
     local = rows // (len(G) // count) * width + split.column
     transposed = SparseMatrix.of_entries(local, rows, G.values, (count * width, len(G)))
     products = jax.vmap(lambda v: transposed @ v.reshape(-1))(scaled)

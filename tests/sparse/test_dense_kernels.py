@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxipm._native import dense
+from jaxipm import smat, svec
+from jaxipm._native import dense, packed
 
 
 def everything(rows, weights, rhs):
@@ -83,12 +84,41 @@ def test_spectra_match_numpy(n, dtype):
     both = jax.jit(jax.vmap(lambda M: (dense.eigvalsh(M), *dense.eigh(M))))
     results = [np.asarray(v, float) for v in both(np.tril(matrices))]
     assert all(np.isnan(v[-2:]).all() for v in results)
-    for matrix, alone, values, V in zip(matrices[:-2].astype(float), *results, strict=False):
+    ends = jax.vmap(packed.spectrum_ends, (0, None))(svec(matrices), np.ones(n, dtype))
+    assert np.isnan(ends[-2:]).all()
+    parts = zip(matrices[:-2].astype(float), *results, np.asarray(ends), strict=False)
+    for matrix, alone, values, V, outer in parts:
         expected, rounding = np.linalg.eigvalsh(matrix), 10 * n * limits.eps
         allowed = rounding * np.abs(expected).max()
         np.testing.assert_allclose([alone, values], [expected] * 2, rtol=0, atol=allowed)
+        np.testing.assert_allclose(outer, expected[[0, -1]], rtol=0, atol=allowed)
         np.testing.assert_allclose(V.T @ V, np.eye(n), atol=rounding)
         np.testing.assert_allclose(matrix @ V, V * values, rtol=0, atol=allowed)
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(1, float), (7, "f4"), (18, float), (101, "f4"), (131, float)]
+)
+def test_packed_products_match_numpy(n, dtype):
+    R, M = np.random.default_rng(n).normal(size=(2, 3, n, n)).astype(dtype)
+    V, weights, orders = M[0] + M[0].T, R[:, 0], list(np.ndindex(2, 2))
+
+    def all_of(R, weights):
+        both = [smat(packed.congruence(R, svec(V), adjoint)) for adjoint in (False, True)]
+        products = [packed.times(R, M[1], order) for order in orders]
+        return [*both, *products, packed.spectrum_ends(svec(V), weights)]
+
+    R[1] = np.nan
+    results = list(map(np.asarray, jax.jit(jax.vmap(all_of))(R, weights)))
+    assert all(np.isnan(found[1]).all() for found in results)
+    for member in (0, 2):
+        own, w = R[member].astype(float), weights[member].astype(float)
+        expected = [own @ V @ own.T, own.T @ V @ own]
+        expected += [(own.T if i else own) @ (M[1].T if j else M[1]) for i, j in orders]
+        expected += [np.linalg.eigvalsh(V * np.outer(w, w))[[0, -1]]]
+        for found, wanted in zip(results, expected, strict=True):
+            allowed = 30 * np.finfo(dtype).eps * np.abs(wanted).max()
+            np.testing.assert_allclose(found[member], wanted, rtol=0, atol=allowed)
 
 
 def test_empty_matrices():

@@ -25,15 +25,6 @@ INLINE void below_diagonal(Size n, const Visit& visit) {
         for (Size j = left; j < std::min(left + kSquare, i); ++j) visit(i, j);
 }
 
-// If the input starts with NaN, so is the whole result. A batch passes NaN for the members that have
-// finished, which then cost next to nothing.
-template <class T>
-bool spoils(const T* input, T* result, Size length) {
-  if (!length || !std::isnan(*input)) return false;
-  std::fill_n(result, length, *input);
-  return true;
-}
-
 template <class T>
 INLINE void tiny_cholesky(Size n, const T* matrix, T* out) {
   bool definite = true;

@@ -1,6 +1,7 @@
 // Dense loops over column-major blocks, for vectors of B bytes, and the choice of B at run time.
 #pragma once
 
+#include <cmath>
 #include <cstring>
 
 #include "call.h"
@@ -76,6 +77,27 @@ constexpr Size whole_tiles(Size columns) { return (columns + kTile - 1) / kTile 
 
 // Substitution waits on each entry in turn, so longer vectors would only leave longer remainders.
 constexpr int substitution_bytes(int widest) { return std::min(widest, 32); }
+
+// If the input starts with NaN, so is the whole result. A batch passes NaN for the members that have
+// finished, which then cost next to nothing.
+template <class T>
+bool spoils(const T* input, T* result, Size length) {
+  if (!length || !std::isnan(*input)) return false;
+  std::fill_n(result, length, *input);
+  return true;
+}
+
+// By halves, so that few additions wait for one another.
+template <int B, class T>
+INLINE T sum_of_lanes(const typename Lanes<T, B>::Vector& entries) {
+  if constexpr (B == sizeof(T)) {
+    return entries;
+  } else {
+    typename Lanes<T, B / 2>::Vector halves[2];
+    std::memcpy(halves, &entries, B);
+    return sum_of_lanes<B / 2, T>(halves[0] + halves[1]);
+  }
+}
 
 // y -= Σ weights[c] a[:, c] over K columns, from row i up to row m.
 template <int B, int K, class T>
