@@ -53,7 +53,10 @@ class Conic:
         read = lambda M: jaxipm.Sparse(M) if scipy.sparse.issparse(M) else M
         data = {"P": read(self.P), "A": read(self.A), "b": self.b}
         solve = transform(functools.partial(jaxipm.solve_conic, cones=cones))
-        return functools.partial(solve, self.c, read(self.G), self.h, **data)
+        # Clarabel also takes the zeros of h in a matrix inequality as structure.
+        matrices = scipy.sparse.issparse(self.G) and any(kind == "psd" for kind, *_ in self.cones)
+        h = jaxipm.Sparse(self.h[:, None]) if matrices else self.h
+        return functools.partial(solve, self.c, read(self.G), h, **data)
 
     def solve(self, **options):
         return self.solver()(**options)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxipm._jax.memory import require_memory
 from jaxipm._jax.trees import as_array, is_traced
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.public import is_sparse, read_sparse
@@ -15,6 +16,8 @@ from jaxipm._sparse.public import is_sparse, read_sparse
 # A SciPy matrix within this shape would be factored densely anyway, and as an array it shares one
 # compilation with every other pattern.
 _TINY = (200, 30)
+# A matrix, its packed form and the indices between them take this much for each entry.
+_BYTES_PER_ENTRY = 24
 
 
 def read_array(name: str, value: Any, ndim: int | None = None) -> Any:
@@ -54,7 +57,9 @@ def read_rows(names: tuple[str, str], matrix: Any, vector: Any, columns: int | N
         raise ValueError(f"{given} is given without {missing}.")
     if matrix is None:
         return np.zeros((0, columns), int), np.zeros(0, int)
-    matrix, vector = read_matrix(matrix_name, matrix), read_array(vector_name, vector)
+    matrix, is_column = read_matrix(matrix_name, matrix), is_sparse(vector)
+    vector = read_array(vector_name, vector)
+    vector = vector[:, 0] if is_column and vector.shape[1:] == (1,) else vector
     if 0 in matrix.shape and vector.size == 0 and columns is not None:
         return read_rows(names, None, None, columns)
     if len(matrix.shape) == 1 and vector.size == 1:
@@ -72,6 +77,19 @@ def read_rows(names: tuple[str, str], matrix: Any, vector: Any, columns: int | N
     return matrix, vector.reshape(-1) if vector.ndim == 0 else vector
 
 
+def read_column(name: str, value: Any) -> SparseMatrix | None:
+    """A sparse column or vector whose pattern is known, as a column. None for anything else."""
+    if not is_sparse(value):
+        return None
+    if len(value.shape) == 1:
+        value = value.reshape((value.shape[0], 1))
+    if value.shape[1:] != (1,):
+        raise ValueError(f"{name} must be a vector or one column, but has shape {value.shape}.")
+    if (column := read_sparse(name, value)) is None:
+        return None
+    return SparseMatrix(column.pattern, read_array(name, column.values))
+
+
 def read_size(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets a shape, so it must be a Python integer, not a traced value.")
@@ -81,6 +99,9 @@ def read_size(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, but is {value!r}.") from error
     if size < least:
         raise ValueError(f"{name} must be at least {least}, but is {size}.")
+    if name == "side":  # of a cone's matrices, whose interior point is about to be built
+        subject = f"a cone of matrices of side {size:,}"
+        require_memory(_BYTES_PER_ENTRY * size**2, subject, "State it on smaller blocks.")
     return size
 
 

@@ -47,7 +47,8 @@ class Affine:
 class AffineArray:
     """An array, or a `Sparse`, whose entry `at[k]` has the term `weights[k] * input[sources[k]]`.
 
-    Inputs are numbered through all of `sizes`, and the one after the last is 1.
+    Inputs are numbered through all of `sizes`, and the one after the last is 1. Unless it must be
+    `sparse`, its size and its share of entries decide.
     """
 
     def __init__(
@@ -57,12 +58,13 @@ class AffineArray:
         sources: np.ndarray,
         weights: np.ndarray,
         sizes: Sequence[int],
+        sparse: bool = False,
     ) -> None:
         self._shape, self._sparse = shape, None
         slots, length = np.ravel_multi_index(at, shape), int(np.prod(shape))
-        if len(shape) == 2 and length > _SMALL:
+        if sparse or (len(shape) == 2 and length > _SMALL):
             stored, within = np.unique(slots, return_inverse=True)
-            if _MOSTLY_FULL * len(stored) < length:
+            if sparse or _MOSTLY_FULL * len(stored) < length:
                 ones = (np.ones(len(stored)), np.unravel_index(stored, shape))
                 self._sparse = Sparse(scipy.sparse.coo_array(ones, shape))
                 slots, length = within, len(stored)

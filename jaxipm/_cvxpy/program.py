@@ -48,9 +48,12 @@ class Program:
         for matrix, vector, part in (("A", "b", range(zero)), ("G", "h", range(zero, rows))):
             if part:
                 self._data[matrix] = self._block(-form.A, rows, part, range(size))
-                self._data[vector] = self._block(form.A, rows, part, size)
+                is_column = vector == "h" and bool(form.cone_dims.psd)
+                self._data[vector] = self._block(form.A, rows, part, size, is_column)
         if form.P is not None and form.P.count_nonzero():
-            self._data["P"] = self._block(_symmetrised(form.P, size), size, *[range(size)] * 2)
+            self._data["P"] = self._block(
+                _symmetrised(form.P, size), size, range(size), range(size)
+            )
 
     def data(self, values: Sequence[jax.Array], dtype: Any) -> dict[str, Any]:
         """The arguments of `solve_conic`, and `offset`."""
@@ -82,9 +85,17 @@ class Program:
         return [step for step in self._chain.reductions if not isinstance(step, Dgp2Dcp)]
 
     def _block(
-        self, tensor: Any, height: int, rows: range, columns: range | int = 0
+        self,
+        tensor: Any,
+        height: int,
+        rows: range,
+        columns: range | int = 0,
+        is_column: bool = False,
     ) -> AffineArray:
-        """Part of a matrix of this height, whose entries are the tensor's rows."""
+        """Part of a matrix of this height, whose entries are the tensor's rows.
+
+        One column is a vector, or if `is_column` a sparse matrix, whose pattern is structure.
+        """
         tensor = scipy.sparse.coo_array(tensor)
         j, i = np.divmod(tensor.row.astype(np.int64), height)
         inside = (i >= rows.start) & (i < rows.stop) & (tensor.data != 0)
@@ -92,7 +103,9 @@ class Program:
         shape = (len(rows),) if isinstance(columns, int) else (len(rows), len(columns))
         at = (i[inside] - rows.start, j[inside])[: len(shape)]
         sources = self._sources[tensor.col[inside]]
-        return AffineArray(shape, at, sources, tensor.data[inside], self._sizes)
+        if is_column:
+            shape, at = (len(rows), 1), (at[0], 0 * at[0])
+        return AffineArray(shape, at, sources, tensor.data[inside], self._sizes, is_column)
 
     def output(self, variable: cp.Variable) -> "Output":
         """How to read a variable from x, or a constraint's dual variable from y and z."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 from cvxpy import settings
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
 from cvxpy.error import SolverError
@@ -188,12 +189,20 @@ def _conic_form(data: dict) -> Callable[..., Solution]:
         solve_conic,
         data[settings.C],
         rows[dims.zero :],
-        right[dims.zero :],
+        _column(data[settings.PARAM_PROB], right)[dims.zero :] if dims.psd else right[dims.zero :],
         cones_of(dims),
         P=None if P is None else _symmetric_part(P),
         A=rows[: dims.zero],
         b=right[: dims.zero],
     )
+
+
+def _column(form: Any, right: np.ndarray) -> Any:
+    """It stores each entry that some value of the parameters makes nonzero."""
+    # CVXPY's tensor has a row for each entry of [-G h], by columns.
+    rows = scipy.sparse.coo_array(form.A).row.astype(np.int64) - form.x.size * len(right)
+    rows = np.union1d(rows[rows >= 0], np.flatnonzero(right))
+    return scipy.sparse.csr_array((right[rows], (rows, 0 * rows)), (len(right), 1))
 
 
 def _symmetric_part(P: Any) -> Any:

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from jaxipm._barriers.barrier import Barrier
 from jaxipm._front.forms import solve_conic
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import is_traced, pytree, static
 from jaxipm._problem.solution import Solution
-from jaxipm._sparse.public import Sparse
+from jaxipm._sparse.public import Sparse, is_sparse
 
 
 @pytree
@@ -38,10 +38,14 @@ class ConicProblem:
     names: tuple[str, ...] | None = static(default=None)
 
     def solve(self, **options: Any) -> Solution:
-        """`solve_conic` with these options. `value` is in the file's sense, with its constant."""
-        found = solve_conic(
-            self.c, self.G, self.h, self.cones, P=self.P, A=self.A, b=self.b, **options
-        )
+        """`solve_conic` with these options. `value` is in the file's sense, with its constant.
+
+        A file lists only nonzeros, so the zeros of `h` count as structure, unless it is traced.
+        """
+        h = self.h
+        if not (is_traced(h) or is_sparse(h)) and np.ndim(h) == 1:
+            h = Sparse(np.asarray(h)[:, None])
+        found = solve_conic(self.c, self.G, h, self.cones, P=self.P, A=self.A, b=self.b, **options)
         offset, sign = jnp.asarray(self.offset, found.value.dtype), -1 if self.maximize else 1
         history = dataclasses.replace(found.history, value=sign * (found.history.value + offset))
         return dataclasses.replace(found, value=sign * (found.value + offset), history=history)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxipm._barriers.arguments import read_array, read_rows
+import numpy as np
+
+from jaxipm._barriers.arguments import read_array, read_column, read_rows
 from jaxipm._barriers.barrier import Barrier, build, product
 from jaxipm._barriers.expression import Node, Preimage, Rows, Sum, Term
 from jaxipm._barriers.symmetric import Orthant
@@ -72,9 +74,16 @@ def solve_conic(
 
     `cones` lists barriers in row order. One of your own needs an interior point, which also tells
     its size. `options` are those of `solve`. The multipliers satisfy P x + c + Aᵀy + Gᵀz = 0.
+
+    `h` may be a sparse column. A matrix inequality that is sparse in both G and h is then split
+    into small ones, where that is quicker; its multiplier is still a whole semidefinite matrix.
     """
-    c = read_array("c", c, ndim=1)
-    G, h = read_rows(("G", "h"), G, h, len(c))
+    c, column = read_array("c", c, ndim=1), read_column("h", h)
+    # Of a sparse column, the checks need only the length.
+    G, h = read_rows(
+        ("G", "h"), G, h if column is None else np.broadcast_to(0, len(column)), len(c)
+    )
+    h = h if column is None else column
     cones = [cones] if isinstance(cones, Barrier) else list(cones)
     sizes: dict[int, int] = {}
     for position, cone in enumerate(cones):

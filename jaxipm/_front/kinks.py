@@ -235,6 +235,36 @@ def _joined(vectors: list[Any]) -> Any:
     return (jnp if is_traced(vectors) else np).concatenate(vectors)
 
 
+def widened(stated: Statement, size: int, dtype: Any) -> Statement:
+    """The same problem in `size` variables, of which it reads only the first."""
+    own, layout = stated.layout, Layout.vector(size)
+    on_first = lambda fn: Partial(_result, _Function(fn, _UNCHANGED, own.size, 0))
+    retraced = lambda fn, name: trace(on_first(fn), layout, dtype, name, with_better_rules)
+    padded = lambda vector: _joined([vector.astype(dtype), np.zeros(size - own.size, dtype)])
+    if isinstance(f := stated.objective, Polynomial):
+        f = Polynomial(padded(f.c), None if f.P is None else _widened(f.P, (size, size)))
+    else:
+        f = retraced(f, "objective")
+    known, x0 = (
+        None if point is None or Layout.of(point).size != own.size else padded(ravel(point))
+        for point in (stated.barrier._point, stated.x0)
+    )
+    return Statement(
+        f,
+        build(Leading(stated.barrier._node, own), None, known, inside=False),  # type: ignore[arg-type]
+        _widened(stated.A, (len(stated.b), size)),
+        stated.b,
+        stated.equality and on_first(trace(stated.equality, own, dtype, "equality")),
+        stated.inequality and retraced(stated.inequality, "inequality"),
+        x0,
+        layout,
+    )
+
+
+def _result(function: _Function, v: jax.Array) -> jax.Array:
+    return function.closure(v[: function.size])
+
+
 def _widened(matrix: Any, shape: tuple[int, int]) -> Any:
     if not isinstance(matrix, SparseMatrix):
         if not len(matrix):

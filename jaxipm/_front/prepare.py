@@ -20,10 +20,11 @@ from jaxipm._barriers.variable import (
     rows_and_equality,
 )
 from jaxipm._front.core import report
-from jaxipm._front.inequality import trace_inequality, with_inequality
+from jaxipm._front.inequality import trace_inequality
 from jaxipm._front.kinks import Lifted, Statement, lift
 from jaxipm._front.plain import with_start
 from jaxipm._front.retry import solve_with_retry
+from jaxipm._front.splitting import Split, split_terms
 from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import Closure, trace, tracing_once
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
@@ -35,7 +36,7 @@ from jaxipm._problem.assemble import Data
 from jaxipm._problem.objective import Polynomial, Quadratic
 from jaxipm._problem.reading import AffineMap, with_reading
 from jaxipm._problem.solution import Solution
-from jaxipm._problem.terms import flatten_terms
+from jaxipm._problem.status import Cause
 
 # About the square root of the rounding unit, which is what Newton's method can deliver.
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
@@ -47,6 +48,8 @@ class Form:
 
     z_on_rows: bool = False
     bounds: tuple[bool, bool] = (False, False)
+    # Whether a sparse matrix inequality may be solved on its cliques.
+    may_split: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +61,20 @@ class Prepared:
     # The functions to check afterwards, for a matrix that has ended far from symmetric.
     watched: list
     lifted: Lifted
+    split: Split
+
+    def solve(self, bounds: tuple[bool, bool]) -> Solution:
+        found = solve_with_retry(self.data, self.plan, bounds, self.node)
+        return self.split.solution(found, self.data)
 
 
 def prepare_and_solve(form: Form, *arguments: Any, throw: bool = False, **options: Any) -> Solution:
     """The arguments are those of `prepare`."""
     ready = prepare(form, *arguments, **options)
-    solve = lambda bounds: solve_with_retry(ready.data, ready.plan, bounds, ready.node)
-    solution = ready.lifted.solution(solve, form.bounds)
+    solution = ready.lifted.solution(ready.solve, form.bounds)
+    if ready.split.parts and not is_traced(cause := solution._cause) and cause == Cause.MISREAD:
+        ready = prepare(dataclasses.replace(form, may_split=False), *arguments, **options)
+        solution = ready.lifted.solution(ready.solve, form.bounds)
     solution = report(refuse_asymmetric_start(solution, ready.x0), throw, stacklevel=3)
     ready.lifted.warn_of_kinks_left(solution, stacklevel=3)
     if ready.watched:
@@ -120,10 +130,8 @@ def prepare(
         rows = (_cast_matrix(A, dtype), _cast(b, dtype))
         written = Statement(f, barrier, *rows, equality, g, x0, layout)
         stated, lifted = lift(written, dtype, smoothed=smoothing is not None)
+        stated, terms, split = split_terms(stated, dtype, any_path, form.may_split)
         f, barrier, A, b, equality, g, start, layout = stated
-        if g is not None:
-            barrier = with_inequality(barrier, g, start, layout, dtype)
-        terms = flatten_terms(barrier._node, layout, dtype, any_path=any_path)
     if x0 is None and terms.needs_start:
         raise ValueError(
             "x0 is needed: a plain function does not know a point of its own domain. "
@@ -152,10 +160,11 @@ def prepare(
     given = None if start is None else _cast(ravel(start), dtype)
     settings = _settings(tol, max_steps, history, verbose, dtype)
     settings = dataclasses.replace(settings, starts_inside=inside)
-    restart = _restart(warm_start, written.layout, dtype)
+    restart = split.restart(_restart(warm_start, written.layout, dtype))
     plan = Plan(method, settings, given, _cast(ravel(known), dtype), restart)
     watched = functions if matrix_arguments else []
-    return Prepared(*with_start(data, plan), barrier._node, x0, watched, lifted)
+    data, plan = with_start(data, plan)
+    return Prepared(split.data(data), plan, barrier._node, x0, watched, lifted, split)
 
 
 def _read_tree(name: str, value: PyTree, read: Callable) -> PyTree:

@@ -9,6 +9,7 @@ from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import is_traced
 from jaxipm._methods.run import Plan
 from jaxipm._problem.assemble import Data
+from jaxipm._problem.rewritten import Rewritten
 from jaxipm._problem.solution import Solution
 from jaxipm._problem.status import Cause
 from jaxipm._problem.terms import flatten_terms
@@ -20,6 +21,7 @@ def solve_with_retry(data: Data, plan: Plan, options: Any, node: Node) -> Soluti
     if is_traced(solution._cause) or int(solution._cause) != Cause.MISREAD:
         return solution
     read = any(stack.pieces for stack in data.terms.stacks)
+    read &= not isinstance(data.terms, Rewritten)
     return solve(*_unread(data, plan, node)) if read else solution
 
 

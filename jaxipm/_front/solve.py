@@ -111,7 +111,7 @@ def explain(
     keywords_of_solve.pop("throw", None)
     ready = prepare(Form(), *_stated(objective, barrier), x0, **keywords_of_solve)
     table = explain_data(ready.data)
-    return dataclasses.replace(table, notes=(*ready.lifted.notes, *table.notes))
+    return dataclasses.replace(table, notes=(*ready.lifted.notes, *ready.split.notes, *table.notes))
 
 
 def analytic_center(

@@ -19,6 +19,7 @@ from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.problem import Block, Problem
 from jaxipm._problem.reading import AffineMap, ReadObjective
 from jaxipm._problem.residuals import Residuals
+from jaxipm._problem.rewritten import as_read
 from jaxipm._problem.rounding import EXACT, ROUNDINGS, probes, sweep
 from jaxipm._problem.units import Units
 
@@ -36,7 +37,7 @@ def disagrees(
     for fn, G, h in map_arguments(data):
         if fn.reading is not None:  # otherwise its matrix has been checked already
             faults += _affine(fn, h - G @ x, -(G @ direction), tol)
-    for stack, G, h, blocks in read_stacks(data):
+    for stack, G, h, blocks in read_stacks(as_read(data)):
         F, shape = stack.atom.formula, stack.rows.array.shape
         if stack.inequality:
             inside = _with_room(data.inequality, x, direction)[None]

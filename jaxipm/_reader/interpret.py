@@ -23,6 +23,7 @@ from jaxipm._reader.moves import FOLDS, MOVES
 from jaxipm._reader.parameters import unknown_parameter
 from jaxipm._reader.rules import Rules, is_known, is_positional
 from jaxipm._reader.values import Constant, View
+from jaxipm._reader.zeros import matrix_support
 
 # A scan is unrolled while that gives no more equations than this, each of which takes 0.1 ms.
 _MOST_UNROLLED = 50_000
@@ -107,6 +108,9 @@ class Walk(Rules):
             raise result
         return self.graph.pruned(self.view(result).rows())
 
+    def support(self, value: Constant) -> np.ndarray | None:
+        return matrix_support(self, value, CALLS)
+
     def call(self, closed: Any, operands: list) -> list:
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         if any("Named" not in type(effect).__name__ for effect in jaxpr.effects):
@@ -165,6 +169,8 @@ class Walk(Rules):
             return results
         if unknown_parameter(eqn):
             return results
+        for result in results:
+            result.equation = eqn
         with contextlib.suppress(Unreadable):
             if name in FOLDS and all(map(is_known, operands)):
                 folded = FOLDS[name](eqn.params, *(v.known for v in operands))

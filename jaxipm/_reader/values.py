@@ -62,6 +62,8 @@ class Constant:
     is_complex: bool = False
     # Whether its zeros leave entries out, even infinite ones, rather than multiply them.
     masks: bool = False
+    # The equation that `make` applies, if it is one.
+    equation: Any = None
     serial: int = dataclasses.field(default_factory=lambda: next(_serial))
 
     def derived(self, fn: Callable, is_complex: bool = False) -> "Constant":
@@ -86,10 +88,19 @@ class Algebra:
             views = [View.of(Form.of_numbers(part), value.shape, False) for part in parts]
         elif value.is_complex:
             views = [self.view(value.derived(fn)) for fn in (lambda a: a.real, lambda a: a.imag)]
+            if (support := self.support(value)) is not None:
+                views = [View.of(v.form.only(support.ravel()), v.shape, False) for v in views]
         else:
-            views = [View.of(self.tape.add_source(value, size), value.shape, False)]
+            form = self.tape.add_source(value, size)
+            if (support := self.support(value)) is not None:
+                form = form.only(support.ravel())
+            views = [View.of(form, value.shape, False)]
         value.view = Complex(*views) if value.is_complex else views[0]
         return value.view
+
+    def support(self, value: Constant) -> np.ndarray | None:
+        """The entries that may be nonzero, or None for all."""
+        return None
 
     def number(self, number: float, shape: tuple = ()) -> View:
         return View(Form.of_numbers(number), np.broadcast_to(0, shape), False)

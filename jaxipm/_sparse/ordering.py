@@ -52,6 +52,12 @@ def choose(graph: Any, last: np.ndarray, by_levels: bool) -> Tree:
     return min(tree, tree_of(_dissection), key=cost)
 
 
+def candidates(graph: Any) -> list[Tree]:
+    """The order of least fill, and a narrow one, whose columns are the more alike on a ring."""
+    least = choose(graph, np.zeros(graph.shape[0], bool), by_levels=False)
+    return [least, eliminate(graph, _order(_banded, graph))]
+
+
 def is_deep(tree: Tree) -> bool:
     """Whether a flatter tree might be factored much faster by levels."""
     depth = int(levels(tree.parent).max(initial=0))

@@ -71,7 +71,8 @@ def is_costly(problem: Problem) -> bool:
 
     def is_large(block: Block) -> bool:
         if block.symmetric:
-            return isinstance(block.atom, Semidefinite) and block.shape[1] > _LARGE**1.5
+            matrix = isinstance(cone := block.atom, Semidefinite)
+            return matrix and max(block.shape[1], cone.within) > _LARGE**1.5  # type: ignore[union-attr]
         return block.shape[1] > _LARGE and not hasattr(block.atom, "hessian")
 
     return any(map(is_large, problem.blocks))
