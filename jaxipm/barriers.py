@@ -18,8 +18,9 @@ from jaxipm._catalogue.entropies import (
     relative_entropy,
 )
 from jaxipm._catalogue.hyperbolic import hyperbolic
-from jaxipm._catalogue.norms import geometric_mean, infinity_norm, spectral_norm
+from jaxipm._catalogue.norms import geometric_mean, infinity_norm, nuclear_norm, spectral_norm
 from jaxipm._catalogue.p_norm import p_norm
+from jaxipm._catalogue.perspectives import operator_perspective
 from jaxipm._catalogue.polyhedral import entropic, universal
 from jaxipm._catalogue.sets import ball, box, ellipsoid, polytope
 
@@ -37,6 +38,8 @@ __all__ = [
     "infinity_norm",
     "logdet_perspective",
     "nonnegative",
+    "nuclear_norm",
+    "operator_perspective",
     "p_norm",
     "polytope",
     "power",

@@ -42,6 +42,8 @@ CONES = SYMMETRIC_CONES | {
     "hyperbolic": lambda: barriers.hyperbolic(elementary_cubic, jnp.ones(4)),
     "infinity_norm": lambda: barriers.infinity_norm(4),
     "logdet_perspective": lambda: barriers.logdet_perspective(2),
+    "nuclear_norm": lambda: barriers.nuclear_norm(2, 2),
+    "operator_perspective": lambda: barriers.operator_perspective(2, 0.5),
     "p_norm": lambda: barriers.p_norm(4, 3.0),
     "power": lambda: barriers.power(0.3),
     "quantum_entropy": lambda: barriers.quantum_entropy(2),

@@ -77,8 +77,14 @@ def _by_newton(barrier: _Flat, point: Any) -> tuple[Node, Any, Any]:
     xp = module_for(interior, inside, is_cone)
     interior = xp.where(xp.asarray(inside) & xp.asarray(is_cone), xp.asarray(interior), np.nan)
     nu = term.nu if term is not None and known_cone else _tidy(nu)
-    formula = Formula(jax.tree_util.Partial(legendre, barrier, point, nu), None, conic=True)
-    return Term(formula, nu, interior), nu, interior
+    primal = Formula(barrier, None, conic=known_cone)
+    return Term(conjugate_formula(primal, point, nu), nu, interior), nu, interior
+
+
+def conjugate_formula(primal: Formula, point: Any, nu: Any) -> Formula:
+    """F* for the barrier F of a cone, which acts on flat vectors and is finite at `point`."""
+    fn = jax.tree_util.Partial(legendre, primal.fn, point, nu)
+    return Formula(fn, None, conic=True, dual=primal)
 
 
 @jax.jit(static_argnums=2)

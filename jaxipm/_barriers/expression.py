@@ -32,6 +32,8 @@ class Formula:
     inequality: bool = static(default=False)
     # A function that is positive on the set and zero on its boundary, if `fn` takes no log of one.
     boundary: Callable | None = None
+    # If `fn` is a conjugate, the formula that it is the conjugate of.
+    dual: "Formula | None" = None
 
     def __call__(self, x: PyTree) -> jax.Array:
         value = jnp.asarray(self.fn(x))

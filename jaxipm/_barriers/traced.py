@@ -17,6 +17,7 @@ class TracedFormula:
     # As in `Formula`.
     opaque: bool = static(default=False, kw_only=True)
     boundary: Any = dataclasses.field(default=None, kw_only=True)
+    dual: Any = dataclasses.field(default=None, kw_only=True)
 
     def __call__(self, s: jax.Array) -> jax.Array:
         value = self.fn(s)[0]

@@ -29,7 +29,7 @@ def relative_entropy(n: int) -> Barrier:
     The barrier is -log(t - Σ pᵢ log(pᵢ/qᵢ)) - Σ log pᵢ - Σ log qᵢ, and ν = 2n + 1.
     """
     n = read_size("n", n)
-    return cone(_relative_entropy, nu=2 * n + 1, interior=np.repeat(_center(n, n), [1, n, n]))
+    return cone(_relative_entropy, nu=2 * n + 1, interior=np.repeat(central_entries(n, n), [1, n, n]))
 
 
 def _logdet_perspective(matrices: Semidefinite, s: jax.Array) -> jax.Array:
@@ -43,8 +43,8 @@ def logdet_perspective(side: int, *, hermitian: bool = False) -> Barrier:
 
     The barrier is -log(v·log det(W/v) - u) - log v - log det W, and ν = side + 2.
     """
-    side, matrices, identity = _read_matrices(side, hermitian)
-    t, v, w = _center(1, side)
+    side, matrices, identity = read_matrices(side, hermitian)
+    t, v, w = central_entries(1, side)
     return cone(_logdet_perspective, matrices, nu=side + 2, interior=np.r_[-t, v, w * identity])
 
 
@@ -59,8 +59,8 @@ def quantum_entropy(side: int, *, hermitian: bool = False) -> Barrier:
     The barrier is -log(t - tr X·log(X/v)) - log v - log det X, and ν = side + 2. At v = 1, -t is
     at most the von Neumann entropy of X.
     """
-    side, matrices, identity = _read_matrices(side, hermitian)
-    t, x, v = _center(side, 1)
+    side, matrices, identity = read_matrices(side, hermitian)
+    t, x, v = central_entries(side, 1)
     return cone(_quantum_entropy, matrices, nu=side + 2, interior=np.r_[t, v, x * identity])
 
 
@@ -74,34 +74,39 @@ def quantum_relative_entropy(side: int, *, hermitian: bool = False) -> Barrier:
 
     The barrier is -log(t - tr X(log X - log Y)) - log det X - log det Y, and ν = 2·side + 1.
     """
-    side, matrices, identity = _read_matrices(side, hermitian)
-    t, x, y = _center(side, side)
+    side, matrices, identity = read_matrices(side, hermitian)
+    t, x, y = central_entries(side, side)
     interior = np.r_[t, x * identity, y * identity]
     return cone(_quantum_relative_entropy, matrices, nu=2 * side + 1, interior=interior)
 
 
-def _read_matrices(side: int, hermitian: bool) -> tuple[int, Semidefinite, np.ndarray]:
+def read_matrices(side: int, hermitian: bool) -> tuple[int, Semidefinite, np.ndarray]:
     side, matrices = read_size("side", side), Semidefinite(bool(hermitian))
     return side, matrices, matrices.identity(side**2 if hermitian else side * (side + 1) // 2)
 
 
 @functools.cache
-def _center(a_count: int, b_count: int) -> tuple[float, ...]:
-    """The central point s = -∇F(s), which minimises F + ½‖s‖², of any cone in this file.
+def central_entries(a_count: int, b_count: int, power: float = 0.0) -> tuple[float, ...]:
+    """The central point s = -∇F(s), which minimises F + ½‖s‖², of the epigraph of a perspective.
 
     By symmetry it has three distinct entries (t, a, b), and there F is
-    -log(t - d·a·log(a/b)) - a_count·log a - b_count·log b, where d is the larger count.
+    -log(t - d·a·g(b/a)) - a_count·log a - b_count·log b, where d is the larger count. g is -log, or
+    else the convex one of ± that `power`.
     """
     counts, d = np.array([1, a_count, b_count]), max(a_count, b_count)
-    point = np.ones(3)
+    sign = -1 if 0 <= power < 1 else 1
+    point = np.array([1.0 + d * (sign > 0), 1, 1])
     for _ in range(_MOST_CENTERING_STEPS):
         t, a, b = point
-        slack = t - d * a * np.log(a / b)
-        normal = np.array([1, -d * (np.log(a / b) + 1), d * a / b]) / slack
+        g = sign * ((b / a) ** power if power else np.log(b / a))
+        # The slope of g, times its argument.
+        slope, slack = power * g if power else -1, t - d * a * g
+        normal = np.array([1, d * (slope - g), -d * slope * a / b]) / slack
         bend, inverse = np.array([0, 1 / a, -1 / b]), np.array([0, 1 / a, 1 / b])
         gradient = counts * (point - inverse) - normal
         hessian = np.diag(counts * (1 + inverse**2)) + np.outer(normal, normal)
-        step = -np.linalg.solve(hessian + d * a / slack * np.outer(bend, bend), gradient)
+        hessian += (power - 1) * slope * d * a / slack * np.outer(bend, bend)
+        step = -np.linalg.solve(hessian, gradient)
         decrement = np.sqrt(-gradient @ step)
         point = point + step / (1 + decrement)
         if decrement < _CENTERED:

@@ -1,4 +1,4 @@
-"""Epigraphs of the ∞-norm and the spectral norm, and the hypograph of the geometric mean."""
+"""Epigraphs of the ∞-, spectral and nuclear norms, and the hypograph of the geometric mean."""
 
 import math
 
@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._barriers.arguments import read_size
-from jaxipm._barriers.barrier import Barrier, cone
+from jaxipm._barriers.barrier import Barrier, build, cone
+from jaxipm._barriers.conjugate import conjugate_formula
+from jaxipm._barriers.expression import Formula, Term
 from jaxipm._jax.trees import pytree, static
 from jaxipm._matrices.functions import logdet
 
@@ -57,6 +59,18 @@ def spectral_norm(rows: int, columns: int) -> Barrier:
     nu = min(rows, columns) + 1
     interior = on_axis(1 + rows * columns, nu)
     return cone(_spectral_norm, _Shape(rows, columns), nu=nu, interior=interior)
+
+
+def nuclear_norm(rows: int, columns: int) -> Barrier:
+    """(u, W row by row): u ≥ the sum of the singular values of the rows × columns matrix W.
+
+    The barrier is the conjugate of that of `spectral_norm`, and has the same ν.
+    """
+    rows, columns = read_size("rows", rows), read_size("columns", columns)
+    nu = min(rows, columns) + 1
+    interior = on_axis(1 + rows * columns, nu)
+    spectral = Formula(jax.tree_util.Partial(_spectral_norm, _Shape(rows, columns)), None, True)
+    return build(Term(conjugate_formula(spectral, interior, nu), nu, interior), nu, interior)
 
 
 def _geometric_mean(s: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._matrices.logarithm import diagonal_log
+from jaxipm._matrices.resolvents import diagonal_log, diagonal_power
 from jaxipm._matrices.spectral import (
     adjoint,
     congruence,
@@ -50,11 +50,14 @@ def logm(matrix: Any) -> jax.Array:
 def powm(matrix: Any, p: Any) -> jax.Array:
     """A positive definite matrix to the real power p, and NaN for any other matrix.
 
-    It is differentiable in p too.
+    It is differentiable in p too. A p that is not traced makes derivatives in the matrix quicker.
     """
     matrix = _read("powm", matrix)
     if np.shape(p) != () or jnp.iscomplexobj(p):
         raise ValueError(f"p must be a real scalar, but is {p!r}.")
+    if not isinstance(p, jax.core.Tracer) and np.isfinite(p):
+        constant = functools.partial(diagonal_power, float(p))
+        return _each(functools.partial(_in_eigenbasis, constant), matrix)
     p = jnp.asarray(p, jnp.finfo(matrix.dtype).dtype)
 
     def power(spectrum: jax.Array, diagonal: jax.Array) -> jax.Array:
@@ -97,11 +100,24 @@ def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def _inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse, and some W that factors it as WᴴW."""
+def factors(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Some L with L Lᴴ = matrix, and L⁻¹. Use them only where any such L would do."""
     root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    whitener = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+    return root, jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+
+
+@factors.defjvp
+def _factors_jvp(primals: tuple, tangents: tuple) -> tuple:
+    root, whitener = factors(*primals)
+    half = congruence(whitener, *tangents) / 2
+    return (root, whitener), (matmul(root, half), -matmul(half, whitener))
+
+
+@jax.custom_jvp
+def _inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse, and some W that factors it as WᴴW."""
+    _, whitener = factors(matrix)
     return matmul(adjoint(whitener), whitener), whitener
 
 

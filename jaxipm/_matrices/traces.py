@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxipm._matrices.logarithm import diagonal_log
+from jaxipm._matrices.resolvents import diagonal_log
 from jaxipm._matrices.spectral import adjoint, congruence, diagonalize, trace_product
 
 

@@ -280,7 +280,9 @@ class _Walk:
             raise ValueError(not_scalar("barrier", fn.code.output))
         domain = formula.domain and trace(formula.domain, layout, self.dtype, "domain")
         boundary = formula.boundary and trace(formula.boundary, layout, self.dtype, "boundary")
-        return TracedFormula(fn, domain, formula.conic, opaque=formula.opaque, boundary=boundary)
+        dual = formula.dual and self.trace_formula(formula.dual, layout)
+        options = {"opaque": formula.opaque, "boundary": boundary, "dual": dual}
+        return TracedFormula(fn, domain, formula.conic, **options)
 
     def floating(self, value: Any) -> Any:
         return as_array(value).astype(self.dtype)

@@ -81,6 +81,25 @@ def spectral_norm(s):
     return logs(u) - logs((u**2 - a @ a) * (u**2 - b @ b) - (a @ b) ** 2)
 
 
+def nuclear_norm(p):
+    def priced(s, p):
+        u, a, b = s[0], s[1:3], s[3:]
+        return p @ s + logs(u) - logs((u**2 - a @ a) * (u**2 - b @ b) - (a @ b) ** 2)
+
+    return -minimum(priced, jnp.eye(5)[0], p)
+
+
+def mean_2x2(x, y):
+    """The geometric mean of two matrices, which for a side of 2 is a combination of them."""
+    a, b = determinant(x) ** 0.5, determinant(y) ** 0.5
+    return (a * b / determinant(x / a + y / b)) ** 0.5 * (x / a + y / b)
+
+
+def operator_perspective(s):
+    t, x, y = s[:3], s[3:6], s[6:]
+    return -logs(determinant(t + mean_2x2(x, y)), determinant(x), determinant(y))
+
+
 def quantum_relative_entropy(s):
     t, x, y = s[0], s[1:4], s[4:]
     return -logs(t - x @ (log_2x2(x) - log_2x2(y)), determinant(x), determinant(y))
@@ -108,6 +127,8 @@ FORMULAS = {
     "logdet_perspective": lambda s: (
         -logs(s[1] * jnp.log(determinant(s[2:] / s[1])) - s[0], s[1], determinant(s[2:]))
     ),
+    "nuclear_norm": nuclear_norm,
+    "operator_perspective": operator_perspective,
     "p_norm": p_norm,
     "power": lambda s: -logs(s[0] ** 0.6 * s[1] ** 1.4 - s[2] ** 2, s[0] ** 0.7, s[1] ** 0.3),
     "quantum_entropy": lambda s: (
@@ -169,6 +190,10 @@ MARGINS = {
     "infinity_norm": lambda s, k: s[0] - norm(s[1:], np.inf),
     "logdet_perspective": lambda s, k: where_positive(
         lambda: s[1] * np.log(determinant(s[2:] / s[1])) - s[0], s[1], least(s[2:])
+    ),
+    "nuclear_norm": lambda s, k: s[0] - norm(s[1:].reshape(2, 2), "nuc"),
+    "operator_perspective": lambda s, k: where_positive(
+        lambda: least(s[:3] + mean_2x2(s[3:6], s[6:])), least(s[3:6]), least(s[6:])
     ),
     "p_norm": lambda s, k: s[0] - norm(s[1:], 3 + k),
     "power": lambda s, k: power_margin(np.array([0.3 + k, 0.7 - k]), s),

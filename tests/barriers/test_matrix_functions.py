@@ -25,6 +25,8 @@ SPECTRA = {
 FUNCTIONS = {
     "logm": (logm, decimal.Decimal.ln, 4),
     "powm": (lambda X: powm(X, -1.5), lambda x: x ** decimal.Decimal("-1.5"), 3),
+    "sqrtm": (sqrtm, decimal.Decimal.sqrt, 3),
+    "traced powm": (lambda X: jax.jit(powm)(X, 1.75), lambda x: x ** decimal.Decimal("1.75"), 3),
     "logdet": (lambda X: jnp.full_like(X, logdet(X)), decimal.Decimal.ln, 4),
 }
 DIRECTION = np.array([[1.0, 0.5, 0.25], [0.5, 2.0, 0.75], [0.25, 0.75, 1.5]])
