@@ -18,14 +18,25 @@ from jaxipm import barriers
 _DEFAULT = pathlib.Path(__file__).resolve().parents[2] / "shared" / "problems"
 FOLDER = pathlib.Path(os.environ.get("JAXIPM_PROBLEMS", _DEFAULT))
 LARGE_FOLDER = FOLDER.with_name("large_problems")
+QUANTUM_FOLDER = FOLDER.with_name("quantum_problems")
 MISSING = "the public problems are absent; set JAXIPM_PROBLEMS to their folder"
+
+
+def _complex_if(cone, **options):
+    return lambda side, hermitian, *rest: cone(side, *rest, hermitian=hermitian, **options)
+
 
 _CONES = {
     "nonneg": barriers.nonnegative,
     "soc": barriers.second_order,
-    "psd": barriers.psd,
+    "psd": lambda side, hermitian=False: (barriers.psd, barriers.hermitian_psd)[hermitian](side),
     "exp": barriers.exponential,
     "pow": barriers.power,
+    "relative_entropy": barriers.relative_entropy,
+    "quantum_entropy": _complex_if(barriers.quantum_entropy),
+    "quantum_relative_entropy": _complex_if(barriers.quantum_relative_entropy),
+    "perspective": _complex_if(barriers.operator_perspective),
+    "perspective_trace": _complex_if(barriers.operator_perspective, trace=True),
 }
 _STATUSES = {
     "optimal": "OPTIMAL",
@@ -47,9 +58,12 @@ class Conic:
     P: object = None
     offset: float = 0.0
 
-    def solver(self, transform=lambda solve: solve):
+    def barriers(self):
+        return [_CONES[kind](*sizes) for kind, *sizes in self.cones]
+
+    def solver(self, transform=lambda solve: solve, cones=None):
         """A function of the options. The data is converted first, as it is for the peers."""
-        cones = [_CONES[kind](*sizes) for kind, *sizes in self.cones]
+        cones = cones or self.barriers()
         read = lambda M: jaxipm.Sparse(M) if scipy.sparse.issparse(M) else M
         data = {"P": read(self.P), "A": read(self.A), "b": self.b}
         solve = transform(functools.partial(jaxipm.solve_conic, cones=cones))
@@ -66,6 +80,7 @@ def index(folder=FOLDER):
     """An entry for each problem, or none if the folder is absent."""
     path = folder / "index.json"
     entries = json.loads(path.read_text()) if path.exists() else []
+    entries = [{"set": "", "status": "optimal"} | entry for entry in entries]
     return [entry | {"file": folder / entry["set"] / f"{entry['name']}.npz"} for entry in entries]
 
 

@@ -32,7 +32,7 @@ def _clock(fn):
     return jax.block_until_ready(fn()), time.perf_counter() - start
 
 
-def _ours(entry, problem):
+def ours(entry, problem):
     def read(solution):
         status, value = jaxipm.Status(int(solution.status)).name, float(solution.value)
         verdict, error = problem_sets.judge(entry, status, value + problem.offset)
@@ -59,14 +59,19 @@ def _qics(entry, problem):
     return peers.on_one_thread(peers.qics_semidefinite(problem)), read
 
 
-def race(entry, large):
-    """Each side's result, and how long ours took to compile."""
-    problem, makers = problem_sets.load(entry), {"ours": _ours}
+def _makers(entry, large):
+    makers = {"ours": ours}
     # The index has no step count where Clarabel runs out of time or memory before it can stop.
     if not large or entry["clarabel_iterations"] is not None:
         makers["Clarabel"] = _clarabel
     if large and entry["set"] == "sdplib":
         makers["QICS"] = _qics
+    return makers
+
+
+def race(entry, makers):
+    """Each side's result, and how long ours took to compile."""
+    problem = problem_sets.load(entry)
     sides = {name: make(entry, problem) for name, make in makers.items()}
     first = {name: _clock(solve) for name, (solve, _) in sides.items()}
     times = {name: [seconds] for name, (_, seconds) in first.items()}
@@ -80,7 +85,7 @@ def race(entry, large):
     return results, first["ours"][1] - results["ours"].seconds
 
 
-def _cells(r):
+def cells(r):
     return f"{r.verdict:6}{r.status[:10]:11}{r.error:6.0e}{r.steps:4}{r.seconds:8.4f}"
 
 
@@ -88,12 +93,12 @@ def summarise(name, races):
     passed = lambda race, side: side in race and race[side].verdict == "pass"
     counts = [sum(passed(race, side) for race in races) for side in ("ours", "Clarabel")]
     both = [race for race in races if passed(race, "ours") and passed(race, "Clarabel")]
-    cells = [name, len(races), *counts]
+    row = [name, len(races), *counts]
     if both:
-        cells += [f"{statistics.median(r[n].steps for r in both):g}" for n in ("ours", "Clarabel")]
+        row += [f"{statistics.median(r[n].steps for r in both):g}" for n in ("ours", "Clarabel")]
         ratio = statistics.median(r["Clarabel"].seconds / r["ours"].seconds for r in both)
-        cells.append(f"{ratio:.2f}")
-    print(f"| {' | '.join(map(str, cells))} |")
+        row.append(f"{ratio:.2f}")
+    print(f"| {' | '.join(map(str, row))} |")
 
 
 def main():
@@ -114,9 +119,9 @@ def main():
     print("Problem, seconds compiling | verdict, status, error, steps, seconds: ours | the peers'")
     sets = collections.defaultdict(list)
     for entry in entries:
-        results, compiling = race(entry, options.large)
-        cells = " | ".join(map(_cells, results.values()))
-        print(f"{entry['name'][:19]:20}{compiling:4.1f} | {cells}", flush=True)
+        results, compiling = race(entry, _makers(entry, options.large))
+        row = " | ".join(map(cells, results.values()))
+        print(f"{entry['name'][:19]:20}{compiling:4.1f} | {row}", flush=True)
         sets[entry["set"]].append(results)
 
     print("\n| Set | Problems | We pass | Clarabel | Median steps | Clarabel's | Time ratio |")

@@ -29,7 +29,9 @@ def relative_entropy(n: int) -> Barrier:
     The barrier is -log(t - Σ pᵢ log(pᵢ/qᵢ)) - Σ log pᵢ - Σ log qᵢ, and ν = 2n + 1.
     """
     n = read_size("n", n)
-    return cone(_relative_entropy, nu=2 * n + 1, interior=np.repeat(central_entries(n, n), [1, n, n]))
+    return cone(
+        _relative_entropy, nu=2 * n + 1, interior=np.repeat(central_entries(n, n), [1, n, n])
+    )
 
 
 def _logdet_perspective(matrices: Semidefinite, s: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """Chooses between the dense and the sparse factorisation, from the patterns alone."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxipm._jax.memory import require_memory
 from jaxipm._newton.dense import factor_dense
 from jaxipm._newton.elimination import eliminable
 from jaxipm._newton.factor import Factor, Pieces, Regularisation
+from jaxipm._newton.pinned import PinnedFactor, without_pins
 from jaxipm._newton.sparse import arrange, factor_sparse
 
 # Up to this many multiplications, a dense factorisation costs less than the rest of a step.
@@ -37,6 +39,13 @@ class Choice:
 
 
 def choose(pieces: Pieces) -> Choice:
+    if not any(H.pinned for _, H in pieces.terms):
+        return _cheaper(pieces)
+    choice = _cheaper(without_pins(pieces))
+    return dataclasses.replace(choice, factor=functools.partial(PinnedFactor.of, choice.factor))
+
+
+def _cheaper(pieces: Pieces) -> Choice:
     """The dense factorisation is the more stable, since no pattern fixes its order."""
     (equalities, size), itemsize = pieces.A.shape, pieces.A.dtype.itemsize
     cost = size**3 / 3 + 2 * size**2 * equalities + size * equalities**2 + equalities**3 / 3

@@ -12,17 +12,17 @@ from jaxipm._jax.batching import members
 from jaxipm._jax.loops import vary
 from jaxipm._jax.memory import require_hessians
 from jaxipm._jax.trees import pytree, static
-from jaxipm._newton.linalg import Cholesky, Definite, SparseCholesky
+from jaxipm._newton.linalg import Cholesky, Definite, SparseCholesky, lift_for
+from jaxipm._newton.products import for_directions, linearized
+from jaxipm._newton.restricted import RestrictedHessian
 from jaxipm._newton.scaling import DenseGram, Scaling
 from jaxipm._problem.problem import Block
+from jaxipm._problem.reach import WIDE
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.operators import Operator
 from jaxipm._sparse.saddle import SHORT_ROW
 from jaxipm._sparse.structured import Structured
 
-# Hessians are lifted by this many rounding errors per entry of the slack, so that one which is
-# singular, or indefinite only by rounding, still factors.
-_LIFT = 8
 # Up to this size, a member on long rows enters a sparse system by the rows of its Cholesky factor.
 _SMALL_MEMBER = 16
 # Where the optimum is not attained, forming GᵀHG rounds away the curvature along the way out. Its
@@ -30,10 +30,6 @@ _SMALL_MEMBER = 16
 _AFFORDABLE_ROOT = 2**14
 # That root is of a lifted Hessian, so it is the worse until a pivot has lost nearly all digits.
 _CANCELLED = 0.95
-
-
-def _lift(size: int, dtype: Any) -> float:
-    return _LIFT * size**0.5 * float(jnp.finfo(dtype).eps)
 
 
 def _by_member(factor: Any) -> jax.Array:
@@ -79,8 +75,9 @@ class Hessian(_Factored):
         return jnp.diagonal(self.matrix, axis1=1, axis2=2)
 
     def factor(self) -> Cholesky:
-        lift = _lift(self.matrix.shape[1], self.matrix.dtype)
-        return members(lambda matrix: Cholesky.of_semidefinite(matrix, lift), self.matrix)
+        lift = lift_for(self.matrix.shape[1], self.matrix.dtype)
+        of = Cholesky.of_rounded if self.shape[1] > _SMALL_MEMBER else Cholesky.of_semidefinite
+        return members(lambda matrix: of(matrix, lift), self.matrix)
 
     def dense_gram(self, G: Operator) -> DenseGram:
         count, size = self.shape
@@ -130,7 +127,7 @@ class WideHessian(_Factored):
         return self.matrix.diagonal()[None]
 
     def factor(self) -> SparseCholesky:
-        factor = SparseCholesky.of(self.matrix, _lift(len(self.matrix), self.matrix.dtype))
+        factor = SparseCholesky.of(self.matrix, lift_for(len(self.matrix), self.matrix.dtype))
         return jax.tree.map(lambda leaf: leaf[None], factor)
 
     def structured(self, G: Operator) -> Structured:
@@ -149,7 +146,7 @@ class Taylor:
 
     value: jax.Array
     gradient: jax.Array
-    hessian: Hessian | WideHessian
+    hessian: Any
 
     @classmethod
     def of(cls, block: Block, s: jax.Array) -> "Taylor":
@@ -157,13 +154,19 @@ class Taylor:
             atom = jax.tree.map(lambda leaf: leaf[0], block.atom)
             value, gradient = block.each(lambda F, s: jax.value_and_grad(F)(s), s)
             return cls(value, gradient, WideHessian(atom.hessian(vary(s[0]))).times(block.weight))
+        if block.reach is not None:
+            return cls(*RestrictedHessian.expand(block, s))
 
         def expand(F: Callable, s: jax.Array) -> Taylor:
+            basis = vary(jnp.eye(len(s), dtype=s.dtype))
+            if len(s) > WIDE:
+                value, gradient, times = linearized(F, 1, s)
+                return cls(value, gradient, Hessian(for_directions(times, basis)))
+
             def along(v: jax.Array) -> tuple:
                 first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))
                 return first, column
 
-            basis = vary(jnp.eye(len(s), dtype=s.dtype))
             first, hessian = jax.vmap(along, out_axes=(None, 0))(basis)
             return cls(first[0], first[1], Hessian(hessian))
 

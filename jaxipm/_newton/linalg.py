@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
 from jaxipm._sparse.ldl import LDL
@@ -22,6 +23,16 @@ _MAX_BLOCKS = 4
 _LONG_ROW = 0.15
 # A matrix with one entry in this many fills in, and is factored as a dense one.
 _MOSTLY_FULL = 8
+# Hessians are lifted by this many rounding errors per entry of the slack, so that one which is
+# singular, or indefinite only by rounding, still factors.
+_LIFT = 8
+# A long formula's Hessian holds more rounding than that. Its lift rises in this many attempts, up
+# to this power of eps.
+_LIFTS, _MOST_LIFT = 4, 0.4
+
+
+def lift_for(size: int, dtype: Any) -> float:
+    return _LIFT * size**0.5 * float(jnp.finfo(dtype).eps)
 
 
 def gram(rows: jax.Array) -> jax.Array:
@@ -70,10 +81,19 @@ class Cholesky:
         return cls(cholesky(matrix))
 
     @classmethod
-    def of_semidefinite(cls, matrix: jax.Array, allowance: float) -> "Cholesky":
+    def of_semidefinite(cls, matrix: jax.Array, allowance: Any) -> "Cholesky":
         """Lifts the diagonal by the fraction `allowance`, and puts 1 on it in rows of zeros."""
         flat = jnp.all(matrix == 0, axis=1)
         return cls.of(add_diagonal(matrix, jnp.where(flat, 1, allowance * diagonal_of(matrix))))
+
+    @classmethod
+    def of_rounded(cls, matrix: jax.Array, allowance: float) -> "Cholesky":
+        """As `of_semidefinite`, with more allowance if that fails."""
+        most = max(float(jnp.finfo(matrix.dtype).eps) ** _MOST_LIFT, allowance)
+        lifts = jnp.asarray(np.geomspace(allowance, most, _LIFTS), matrix.dtype)
+        attempt = lambda state: (state[0] + 1, cls.of_semidefinite(matrix, lifts[state[0]]))
+        failing = lambda state: (state[0] == 0) | (~state[1].ok & (state[0] < _LIFTS))
+        return while_loop(failing, attempt, blank(attempt, (0, None)))[1]
 
     def updated(self, rows: jax.Array) -> "Cholesky":
         """The factor of matrix + rows @ rows.T. Using QR, it never squares the condition number."""

@@ -38,6 +38,9 @@ class DenseGram(NamedTuple):
 class Scaling(abc.ABC):
     """H is block diagonal. Vectors have shape (members, size)."""
 
+    # Whether it knows GᵀHG only without the variables that equalities fix.
+    pinned: bool = False
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]: ...
@@ -46,9 +49,9 @@ class Scaling(abc.ABC):
     def apply(self, v: jax.Array) -> jax.Array:
         """H v."""
 
-    @abc.abstractmethod
     def inverse(self) -> Any:
-        """Something with the same `shape`, whose `solve(v)` is H⁻¹v."""
+        """Something with the same `shape`, whose `solve(v)` is H⁻¹v. `structured` needs it."""
+        raise NotImplementedError
 
     def congruence(self, columns: jax.Array) -> jax.Array:
         """The upper triangle of GᵀHG, given Gᵀ with shape (variables, members, size)."""

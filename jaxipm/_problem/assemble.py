@@ -15,6 +15,7 @@ from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import Layout, all_finite, pytree, static
 from jaxipm._problem.objective import Objective, Polynomial
 from jaxipm._problem.problem import Block, Blocks, Problem
+from jaxipm._problem.reach import Reach
 from jaxipm._problem.reading import AffineMap, ReadFormula, ReadObjective, all_doubts
 from jaxipm._problem.rounding import sweep
 from jaxipm._problem.status import Cause, first_cause, is_cause
@@ -100,7 +101,13 @@ def assemble(data: Data) -> tuple[Problem, Doubts]:
             block = _block(part.atom, *rows, weight, part.nu, part.interior)
             blocks.append(dataclasses.replace(block, plain=stack.interior is None))
             doubts.append(part.doubts)
-    return Problem(objective, A, b, tuple(blocks)), all_doubts(doubts)
+    return Problem(objective, A, b, tuple(_with_reach(v, A, b) for v in blocks)), all_doubts(doubts)
+
+
+def _with_reach(block: Block, A: Operator, b: jax.Array) -> Block:
+    if block.symmetric or block.conjugate or hasattr(block.atom, "hessian"):
+        return block
+    return dataclasses.replace(block, reach=Reach.of(block.operator, block.h, A, b))
 
 
 def map_arguments(data: Data) -> Iterator[tuple[AffineMap, Operator, jax.Array]]:

@@ -1,5 +1,6 @@
 """The problem: minimise f(x) subject to A x = b, with each slack s = h - G x in a term's set."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxipm._jax.batching import members
 from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree, static
 from jaxipm._problem.objective import Objective
+from jaxipm._problem.reach import Reach
 from jaxipm._sparse.operators import Operator
 
 Blocks = tuple[jax.Array, ...]
@@ -33,6 +35,8 @@ class Block:
     live: jax.Array
     # Whether it is part of a plain function, whose set the iterates never leave if x0 is in it.
     plain: bool = static(default=False)
+    # Where the slack can go, if that is a small part of a wide formula's space.
+    reach: Reach | None = None
 
     @property
     def symmetric(self) -> bool:
@@ -54,6 +58,17 @@ class Block:
     @property
     def opaque(self) -> bool:
         return isinstance(self.atom, TracedFormula) and self.atom.opaque
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether each evaluation of the formula is a minimisation of another."""
+        return isinstance(self.atom, TracedFormula) and self.atom.dual is not None
+
+    @property
+    def dual(self) -> "Block":
+        """With that other formula, whose argument is z."""
+        assert isinstance(self.atom, TracedFormula)
+        return dataclasses.replace(self, atom=self.atom.dual)
 
     @property
     def cone(self) -> SymmetricCone:

@@ -15,11 +15,12 @@ import numpy as np
 from jaxipm._jax.batching import members
 from jaxipm._jax.loops import batched_together, blank, vary, while_loop
 from jaxipm._jax.trees import add_scaled, all_finite, pytree, select
+from jaxipm._methods.embedding.completion import completed
 from jaxipm._methods.embedding.directions import Linearization, Target
 from jaxipm._methods.embedding.iterate import Direction, Iterate
 from jaxipm._methods.embedding.proximity import Measurement, lower_bound, measure
 from jaxipm._methods.embedding.stepper import Aim, Move
-from jaxipm._newton.hessians import Taylor
+from jaxipm._newton.exchanged import expand_again, expand_dual, in_roles, is_exchanged
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.scaling import pairing
 from jaxipm._newton.segment import stays_inside
@@ -72,6 +73,9 @@ class CurveSearch:
 
     @classmethod
     def begin(cls, problem: Problem, start: Iterate) -> tuple["CurveSearch", Iterate]:
+        parts = zip(problem.blocks, start.point.z, start.taylors, strict=True)
+        taylors = tuple(expand_dual(b, z, None) if b.conjugate else own for b, z, own in parts)
+        start = dataclasses.replace(start, taylors=taylors)
         at, first = measure(problem, start), jnp.zeros((), jnp.int32)
         return cls(first, at.proximity, at.gradient_norms, at.convex, at.iterate.bare()), at.iterate
 
@@ -79,7 +83,8 @@ class CurveSearch:
         directions = _directions(local, aim)
         first = _first_candidate(self.candidate, self.proximity, aim.remaining)
         found = _search(local, directions, first, active)
-        at, moved = found.measurement, found.measurement.iterate
+        at = found.measurement
+        moved = completed(local.system.problem, at.iterate, local.residuals, aim.accuracy)
         if not all(block.conic for block in local.system.problem.blocks):
             # Where a Hessian vanishes, as that of x⁴ does, centring can lead away from the path.
             jammed = (found.candidate >= len(_PREDICTIONS)) & (at.proximity > self.proximity)
@@ -150,16 +155,15 @@ def _search(
         candidate, ok = while_loop(searching, screen, (found.candidate, jnp.asarray(False)))
         step, bent = _up_to_bend(local, direction(candidate), candidate, ok)
         moved = start.moved(step)
-        taylors = tuple(
-            old and Taylor.of(block, s)
-            for block, s, old in zip(problem.blocks, moved.point.s, start.taylors, strict=True)
-        )
+        parts = list(zip(problem.blocks, start.taylors, moved.point.s, moved.point.z, strict=True))
+        taylors = tuple(old and expand_again(block, old, s, z) for block, old, s, z in parts)
         measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
         concave = ok & ~measurement.convex & all_finite(taylors)
         ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite(
             [t.value for t in taylors if t]
         )
-        for block, old, new in zip(problem.blocks, start.point.s, moved.point.s, strict=True):
+        for part, s, z in zip(parts, start.point.s, start.point.z, strict=True):
+            (block, new, _), old = in_roles(*part), in_roles(*part[:2], s, z)[1]
             ok &= stays_inside(block, old, new - old, ok)
         return Found(measurement, ok, candidate, found.convex & ~concave, bent)
 
@@ -200,12 +204,14 @@ def _directions(local: Linearization, aim: Aim) -> Direction:
 
 def _centering(local: Linearization) -> Target:
     iterate, mu = local.iterate, local.mu
-    s = tuple(
-        (scaling.toward(mu) if isinstance(scaling, NesterovTodd) else central) - z
-        for scaling, central, z in zip(
-            local.system.scalings, local.central_z, iterate.point.z, strict=True
-        )
-    )
+
+    def of_block(scaling: Any, taylor: Any, central: jax.Array, z: jax.Array) -> jax.Array:
+        if isinstance(scaling, NesterovTodd):
+            return scaling.toward(mu) - z
+        return z - central if is_exchanged(taylor) else central - z
+
+    parts = (local.system.scalings, iterate.taylors, local.central_z, iterate.point.z)
+    s = tuple(map(of_block, *parts))
     hull = tuple(
         None if pairings is None else mu * degree - pairings
         for pairings, degree in zip(iterate.hull, iterate.degrees, strict=True)
@@ -227,9 +233,15 @@ def _correction(local: Linearization, direction: Direction, predicts: jax.Array)
             hulls.append(None)
             continue
         # -½Φ‴[d, d], and for the predictor also H d. Homogeneity gives the parts along the iterate.
+        along = theta * (theta + predicts)
+        if is_exchanged(iterate.taylors[i]):
+            u, z = direction.point.z[i], iterate.point.z[i]
+            third = scaling.apply(block.dual.each(_third_derivative, z, u))
+            targets.append((2 * theta + predicts) * u + along * z - mu / 2 * third)
+            hulls.append(None)
+            continue
         u, central = direction.point.s[i], local.central_z[i]
         curved, third = scaling.apply(u), block.each(_third_derivative, iterate.point.s[i], u)
-        along = theta * (theta + predicts)
         targets.append((2 * theta + predicts) * curved + along * central - mu / 2 * third)
         paired = (
             pairing(u, curved + (2 * theta + predicts) * central) + along * mu * iterate.degrees[i]
@@ -251,8 +263,8 @@ def _plausible(
     moved = local.iterate.moved(direction)
     mu, point = moved.mu, moved.point
     ok = (direction.theta > -1) & (mu > 0) & (moved.kappa > _WIDE * mu)
-    for i, block in enumerate(local.system.problem.blocks):
-        s, z = point.s[i], point.z[i]
+    for i, own in enumerate(local.system.problem.blocks):
+        block, s, z = in_roles(own, moved.taylors[i], point.s[i], point.z[i])
         if block.symmetric:
             eigenvalues = members(block.cone.eigenvalues, NesterovTodd.of(block, s, z).point)
             ok &= jnp.all(eigenvalues > jnp.sqrt(_WIDE * mu))
@@ -261,9 +273,8 @@ def _plausible(
         if factors[i] is None:
             ok &= all_finite(block.value(s))
         else:
-            ok &= jnp.all(
-                lower_bound(block, factors[i], s, z / mu) < _radius(candidate, mu.dtype) ** 2
-            )
+            limit = jnp.where(ok, _radius(candidate, mu.dtype) ** 2, 0)
+            ok &= jnp.all(lower_bound(block, factors[i], s, z / mu, limit) < limit)
     return ok & local.system.problem.objective.is_defined(point.x)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxipm._jax.trees import add_scaled, pytree, total
 from jaxipm._methods.embedding.iterate import Direction, Iterate, PerHull
+from jaxipm._newton.exchanged import is_exchanged
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._newton.refinement import refine
 from jaxipm._newton.scaling import pairing
@@ -51,7 +52,9 @@ class Linearization:
 
     def predictor(self) -> Target:
         iterate = self.iterate
-        z, hull = jax.tree.map(jnp.negative, (iterate.point.z, iterate.hull))
+        parts = zip(iterate.taylors, self.central_z, iterate.point.z, strict=True)
+        z = tuple(central if is_exchanged(taylor) else z for taylor, central, z in parts)
+        z, hull = jax.tree.map(jnp.negative, (z, iterate.hull))
         return Target(z, hull, -iterate.kappa, jnp.ones_like(self.mu))
 
     def solve_once(self, target: Target) -> Direction:
@@ -124,6 +127,10 @@ def linearize(
     point = dataclasses.replace(point, s=tuple(jnp.where(active, s, jnp.nan) for s in point.s))
     scalings, central_z = [], []
     for block, s, z, taylor in zip(problem.blocks, point.s, point.z, iterate.taylors, strict=True):
+        if taylor and is_exchanged(taylor):
+            scalings.append(taylor.hessian.inverted(mu))
+            central_z.append(z + scalings[-1].apply(s + mu * taylor.gradient))
+            continue
         scalings.append(
             NesterovTodd.of(block, s, z) if taylor is None else taylor.hessian.times(mu)
         )

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxipm._jax.trees import add_scaled, pytree, total
+from jaxipm._newton.exchanged import is_exchanged
 from jaxipm._newton.hessians import Taylor
 from jaxipm._newton.scaling import pairing
 from jaxipm._problem.problem import Blocks, Point
@@ -63,7 +64,7 @@ class Iterate:
         """With the central multipliers for each formula. That changes the dual residual."""
         mu, point = self.mu, self.point
         pairs = zip(point.z, self.taylors, strict=True)
-        z = tuple(z if taylor is None else -mu * taylor.gradient for z, taylor in pairs)
+        z = tuple(z if t is None or is_exchanged(t) else -mu * t.gradient for z, t in pairs)
         hulls = zip(self.hull, self.degrees, strict=True)
         hull = tuple(None if old is None else mu * degree for old, degree in hulls)
         point = Point(point.x, point.y, point.s, z)

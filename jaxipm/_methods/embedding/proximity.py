@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.batching import members
+from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import pytree
 from jaxipm._methods.embedding.iterate import Iterate
+from jaxipm._newton.exchanged import in_roles
 from jaxipm._newton.linalg import Definite
+from jaxipm._newton.products import linearized
 from jaxipm._problem.problem import Block, Problem
+
+# A member gets one more product for this many entries. The last of them brings the bound within a
+# few percent, so that a Hessian is seldom formed in vain.
+_ENTRIES_A_PRODUCT, _MOST_PRODUCTS = 32, 5
 
 
 @pytree
@@ -35,7 +42,8 @@ def measure(problem: Problem, iterate: Iterate) -> Measurement:
     for i, taylor in enumerate(iterate.taylors):
         if taylor is None:
             continue
-        z, excess = iterate.point.z[i] / mu, iterate.pairings[i] / mu - degrees[i]
+        _, _, z = in_roles(problem.blocks[i], taylor, iterate.point.s[i], iterate.point.z[i])
+        z, excess = z / mu, iterate.pairings[i] / mu - degrees[i]
         arguments = (taylor.hessian.factor(), taylor.gradient, z, excess, degrees[i])
         if hulls[i] is None:
             squares, ok = members(_cone_distance, *arguments)
@@ -67,18 +75,29 @@ def _hull_distance(
     return error + (excess + cross) ** 2 / (degree - norm), factor.ok, degree, norm
 
 
-def lower_bound(block: Block, old: Definite, s: jax.Array, z: jax.Array) -> jax.Array:
-    """A bound on the squared proximity of each member, for one Hessian product.
+def lower_bound(block: Block, old: Definite, s: jax.Array, z: jax.Array, limit: Any) -> jax.Array:
+    """A bound on the squared proximity of each member, for a few Hessian products.
 
-    Any d gives ‖e‖* ≥ |eᵀd| / ‖d‖; the last Hessian suggests a good one. `z` is divided by μ.
+    Conjugate gradients, preconditioned by the last Hessian, approach eᵀH⁻¹e from below. They stop
+    once past `limit`. `z` is divided by μ.
     """
+    most = min(1 + block.shape[1] // _ENTRIES_A_PRODUCT, _MOST_PRODUCTS)
 
-    def bound(F: Callable, old: Definite, s: jax.Array, z: jax.Array) -> Any:
-        (value, gradient), linear = jax.linearize(jax.value_and_grad(F), s)
-        d = old.solve(error := z + gradient)
-        curvature = d @ linear(d)[1]
-        return jnp.where(
-            jnp.isfinite(value), jnp.where(curvature > 0, (error @ d) ** 2 / curvature, 0), jnp.inf
-        )
+    def bound(F: Callable, old: Definite, s: jax.Array, z: jax.Array, limit: jax.Array) -> Any:
+        value, gradient, times = linearized(F, 1, s)
 
-    return block.each(bound, old, s, z) / block.weight
+        def improve(state: tuple) -> tuple:
+            found, count, error, d, last = state
+            suggested = old.solve(error)
+            size = error @ suggested
+            d = suggested + jnp.where(count > 0, size / last, 0) * d
+            curvature = d @ (product := times(d))
+            length = jnp.where(curvature > 0, (error @ d) / curvature, 0)
+            return found + length * (error @ d), count + 1, error - length * product, d, size
+
+        start = (jnp.where(jnp.isfinite(value), 0 * value, jnp.inf), 0, z + gradient, 0 * s, value)
+        if most == 1:
+            return improve(start)[0]
+        return while_loop(lambda state: (state[0] < limit) & (state[1] < most), improve, start)[0]
+
+    return block.each(bound, old, s, z, limit * block.weight) / block.weight

@@ -137,8 +137,8 @@ class FormulaFace:
         equations = lambda s, z, own: self.equations(block, s, z, own, self.mu)
         product = jax.linearize(equations, *vary((self.s, self.z, self.multipliers)))[1]
         natural = self.cost / self.lengths**2
-        if hasattr(block.atom, "hessian"):
-            # Only the barrier's own Hessian is sparse. Near the boundary it is nearly the face's.
+        if hasattr(block.atom, "hessian") or block.reach is not None:
+            # Only the barrier's own Hessian is cheap. Near the boundary it is nearly the face's.
             at, ratios = self._inside(self.s), self.mu * self.weights / self.values**2
             H: Any = Taylor.of(block, at).hessian.times(self.mu[:, 0])
         else:

@@ -73,7 +73,7 @@ def is_costly(problem: Problem) -> bool:
         if block.symmetric:
             matrix = isinstance(cone := block.atom, Semidefinite)
             return matrix and max(block.shape[1], cone.within) > _LARGE**1.5  # type: ignore[union-attr]
-        return block.shape[1] > _LARGE and not hasattr(block.atom, "hessian")
+        return block.conjugate or (block.shape[1] > _LARGE and not hasattr(block.atom, "hessian"))
 
     return any(map(is_large, problem.blocks))
 
