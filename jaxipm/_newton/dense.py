@@ -83,12 +83,14 @@ def factor_dense(pieces: Pieces, regularisation: Regularisation, active: Any) ->
     rooted = [part for part in grams if part.root is not None]
     shifts = regularisation.shifts(ROUNDINGS * float(jnp.finfo(pieces.A.dtype).eps))
     A = pieces.A.transposed().T
-    return _factor_saddle(terms, rooted, A, regularisation.floor, shifts, active)
+    sizes = [part.terms for part in grams if part.terms is not None]
+    return _factor_saddle(terms, rooted, sizes, A, regularisation.floor, shifts, active)
 
 
 def _factor_saddle(
     terms: list[jax.Array],
     rooted: list[Any],
+    sizes: list[jax.Array],
     A: jax.Array,
     floor: jax.Array,
     shifts: tuple[jax.Array, jax.Array],
@@ -98,7 +100,8 @@ def _factor_saddle(
 
     The matrix is the sum of `terms` and `rooted`. Where that is too ill-conditioned to be formed,
     QR takes over. `floor` is the least curvature that is natural for each variable. `shifts` are
-    added to the two diagonals. Nothing is retried unless `active`.
+    added to the two diagonals. Retries also allow for the rounding of terms of these `sizes`.
+    Nothing is retried unless `active`.
     """
     eps = float(jnp.finfo(A.dtype).eps)
     formed = [part.formed for part in rooted]
@@ -110,10 +113,11 @@ def _factor_saddle(
         weighted = rho[:, None] * A
         terms = [*terms, weighted_gram(A.T, rho)]
 
-    def attempt(parts: list, root: jax.Array | None, lift: jax.Array) -> DenseFactor:
+    def attempt(parts: list, root: jax.Array | None, lift: Any, noise: list) -> DenseFactor:
         # The lift comes first, or XLA would store the sum for the retries to share.
         first, *rest = parts or [jnp.zeros((len(floor),) * 2, A.dtype)]
-        primal = Cholesky.of(sum(rest, add_diagonal(first, lift * diagonal(parts) + shifts[0])))
+        added = lift * sum(noise, diagonal(parts)) + shifts[0]
+        primal = Cholesky.of(sum(rest, add_diagonal(first, added)))
         if root is not None:
             primal = primal.updated(root)
         if not len(A):
@@ -124,7 +128,7 @@ def _factor_saddle(
         return DenseFactor(primal, Schur(weighted, whitened, factor, 1 + rho * shift))
 
     # The first attempt stays outside the loop, where a batch need not copy its result.
-    factor = attempt(terms + formed, None, jnp.asarray(eps, A.dtype))
+    factor = attempt(terms + formed, None, jnp.asarray(eps, A.dtype), [])
     good = factor.ok
     if rooted:
         pivots = diagonal_of(factor.primal.lower) ** 2
@@ -139,7 +143,8 @@ def _factor_saddle(
             root = jax.lax.cond(state[1] >= 0, form, lambda: vary(blank(form)))
         level = state[1] + 1
         lift = eps * growth_at(level, A.dtype)
-        factor = attempt(terms, root, jnp.where(level > RUNGS, jnp.maximum(lift, _LAST_LIFT), lift))
+        lift = jnp.where(level > RUNGS, jnp.maximum(lift, _LAST_LIFT), lift)
+        factor = attempt(terms, root, lift, sizes)
         return factor, level, factor.ok
 
     failing = lambda state: active & ~state[2] & (state[1] <= RUNGS)

@@ -13,7 +13,7 @@ from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import pytree
 from jaxipm._newton.hessians import Hessian, Taylor
 from jaxipm._newton.linalg import Cholesky, gram
-from jaxipm._newton.products import for_directions, linearized
+from jaxipm._newton.products import for_directions, linearized, symmetrized
 from jaxipm._problem.problem import Block
 
 
@@ -68,7 +68,7 @@ def expand_dual(block: Block, z: jax.Array, last: Whitened | None) -> Taylor:
     def expand(atom: object, weight: jax.Array, z: jax.Array, last: Whitened | None) -> Taylor:
         basis = vary(jnp.eye(len(z), dtype=z.dtype)) if last is None else last.basis
         value, gradient, times = linearized(atom, weight, z)
-        factor = Cholesky.of(for_directions(times, basis) @ basis.T)
+        factor = Cholesky.of(symmetrized(for_directions(times, basis) @ basis.T))
         return Taylor(value, gradient, Whitened(factor.whiten(basis)))
 
     return members(expand, block.dual.atom, *vary((block.weight, z, last)))

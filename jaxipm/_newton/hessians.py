@@ -13,11 +13,10 @@ from jaxipm._jax.loops import vary
 from jaxipm._jax.memory import require_hessians
 from jaxipm._jax.trees import pytree, static
 from jaxipm._newton.linalg import Cholesky, Definite, SparseCholesky, lift_for
-from jaxipm._newton.products import for_directions, linearized
+from jaxipm._newton.products import for_directions, linearized, symmetrized
 from jaxipm._newton.restricted import RestrictedHessian
 from jaxipm._newton.scaling import DenseGram, Scaling
 from jaxipm._problem.problem import Block
-from jaxipm._problem.reach import WIDE
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.operators import Operator
 from jaxipm._sparse.saddle import SHORT_ROW
@@ -91,7 +90,9 @@ class Hessian(_Factored):
             return jnp.einsum("nki,kij->nkj", columns, lower).reshape(len(columns), -1)
 
         affordable = len(G) * G.shape[1] <= _AFFORDABLE_ROOT and size <= _SMALL_MEMBER
-        return DenseGram(super().dense_gram(G).formed, root if affordable else None, _CANCELLED)
+        terms = self.diagonal().ravel() @ G.map(jnp.square) if size > _SMALL_MEMBER else None
+        formed = super().dense_gram(G).formed
+        return DenseGram(formed, root if affordable else None, _CANCELLED, terms)
 
     def structured(self, G: Operator) -> Structured:
         if self.shape[1] <= _SMALL_MEMBER and G.sparse().pattern.row_counts.max() > SHORT_ROW:
@@ -159,9 +160,9 @@ class Taylor:
 
         def expand(F: Callable, s: jax.Array) -> Taylor:
             basis = vary(jnp.eye(len(s), dtype=s.dtype))
-            if len(s) > WIDE:
+            if len(s) > _SMALL_MEMBER:
                 value, gradient, times = linearized(F, 1, s)
-                return cls(value, gradient, Hessian(for_directions(times, basis)))
+                return cls(value, gradient, Hessian(symmetrized(for_directions(times, basis))))
 
             def along(v: jax.Array) -> tuple:
                 first, (_, column) = jax.jvp(jax.value_and_grad(F), (s,), (v,))

@@ -26,6 +26,14 @@ def for_directions(fn: Callable, directions: jax.Array) -> Any:
     return results.reshape(chunks * width, -1)[:count]
 
 
+def symmetrized(hessian: jax.Array) -> jax.Array:
+    """By a boundary it is nearly u vᵀ, for one normal as forward and reverse mode round it.
+
+    Either triangle is then indefinite by that rounding, and the mean only by its square.
+    """
+    return (hessian + hessian.T) / 2
+
+
 def linearized(atom: Any, weight: Any, s: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
     """The value and gradient of a weighted barrier, and its Hessian as a function."""
 

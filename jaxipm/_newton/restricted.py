@@ -17,7 +17,7 @@ from jaxipm._jax.memory import require_memory
 from jaxipm._jax.trees import pytree, static
 from jaxipm._native.dense import eigh
 from jaxipm._newton.linalg import Cholesky, lift_for
-from jaxipm._newton.products import for_directions, linearized
+from jaxipm._newton.products import for_directions, linearized, symmetrized
 from jaxipm._newton.scaling import DenseGram, Scaling
 from jaxipm._problem.problem import Block
 from jaxipm._problem.reach import columns_by_member, positions
@@ -88,7 +88,7 @@ def _expand(atom: Any, weight: Any, s: jax.Array, basis: Operator, extras: jax.A
         product = times(direction)
         return jnp.concatenate([product @ basis, extras @ product])
 
-    gram = for_directions(row, jnp.concatenate([basis.transposed(), extras]))
+    gram = symmetrized(for_directions(row, jnp.concatenate([basis.transposed(), extras])))
     return value, gradient, [leaf for leaf in jax.tree.leaves(times) if _is_saved(leaf)], gram
 
 
@@ -160,9 +160,8 @@ class RestrictedHessian(Scaling):
         read, width = columns_by_member(G, self.shape[0]), self.gram.shape[1]
         real = np.arange(width) < read.row_counts[:, None]
         member, row, column = np.nonzero(real[:, :, None] & real[:, None])
-        upper = (member * width + np.minimum(row, column)) * width + np.maximum(row, column)
         at = (read.columns[read.starts[member] + v] for v in (row, column))
-        values = pick(self._scaled().ravel(), upper)
+        values = pick(self._scaled().ravel(), (member * width + row) * width + column)
         return Structured(SparseMatrix.of_entries(*at, values, (G.shape[1],) * 2))
 
     def clique(self, G: Operator) -> int:

@@ -33,6 +33,8 @@ class DenseGram(NamedTuple):
     root: Callable[[], jax.Array] | None = None
     # The root is used once a pivot of the formed matrix has lost this share of its digits.
     cancelled: float = 0.5
+    # The size of the terms in each diagonal entry, if those may cancel and leave it negative.
+    terms: jax.Array | None = None
 
 
 class Scaling(abc.ABC):
