@@ -76,7 +76,10 @@ def _unpacking(side, hermitian):
     if hermitian:
         off = rows < columns
         own = len(rows) + np.arange(off.sum())
-        entries += [(weights[off], 2 * upper[off] + 1, own), (-weights[off], 2 * lower[off] + 1, own)]
+        entries += [
+            (weights[off], 2 * upper[off] + 1, own),
+            (-weights[off], 2 * lower[off] + 1, own),
+        ]
     values, *at = map(np.concatenate, zip(*entries, strict=True))
     return sparse.coo_matrix((values, at), (side**2 * (1 + hermitian), at[1].max() + 1))
 

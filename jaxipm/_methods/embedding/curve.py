@@ -46,6 +46,9 @@ _CANDIDATES = np.array(
 # The proximity that each candidate must keep. Under 1, z is inside the dual cone. A step leaves
 # about (old proximity)²/(1 - prediction), so long steps are held closer, to let the next be longer.
 _RADII = np.where(_CANDIDATES[:, 0] >= 0.8, 0.2, 0.99)
+# A wide member's error is spread over many directions, and then a step from this far removes most
+# of it. From further out it removes little, so only the shortest steps may go there.
+_WIDE_MEMBER, _WIDE_RADII = 32, np.where(_CANDIDATES[:, 0] >= 0.3, 0.7, 0.99)
 # A search starts a little before the last one's result, or from this near the path, well before.
 _NEAR = 0.1
 _LOOKBACKS = (2, 5)
@@ -159,7 +162,7 @@ def _search(
         taylors = tuple(old and expand_again(block, old, s, z) for block, old, s, z in parts)
         measurement = measure(problem, dataclasses.replace(moved, taylors=taylors))
         concave = ok & ~measurement.convex & all_finite(taylors)
-        ok &= (measurement.proximity < _radius(candidate, problem.dtype)) & all_finite(
+        ok &= (measurement.proximity < _radius(problem, candidate)) & all_finite(
             [t.value for t in taylors if t]
         )
         for part, s, z in zip(parts, start.point.s, start.point.z, strict=True):
@@ -173,8 +176,10 @@ def _search(
     return while_loop(unfinished, attempt, nothing)
 
 
-def _radius(candidate: jax.Array, dtype: Any) -> jax.Array:
-    return jnp.asarray(_RADII, dtype)[candidate]
+def _radius(problem: Problem, candidate: jax.Array) -> jax.Array:
+    dense = (b for b in problem.blocks if not (b.symmetric or hasattr(b.atom, "hessian")))
+    wide = any(block.shape[1] > _WIDE_MEMBER for block in dense)
+    return jnp.asarray(_WIDE_RADII if wide else _RADII, problem.dtype)[candidate]
 
 
 def _directions(local: Linearization, aim: Aim) -> Direction:
@@ -273,7 +278,7 @@ def _plausible(
         if factors[i] is None:
             ok &= all_finite(block.value(s))
         else:
-            limit = jnp.where(ok, _radius(candidate, mu.dtype) ** 2, 0)
+            limit = jnp.where(ok, _radius(local.system.problem, candidate) ** 2, 0)
             ok &= jnp.all(lower_bound(block, factors[i], s, z / mu, limit) < limit)
     return ok & local.system.problem.objective.is_defined(point.x)
 
