@@ -139,7 +139,7 @@ class RestrictedHessian(Scaling):
     def diagonal(self) -> jax.Array:
         """An estimate, from the lengths of the rows."""
         draws = probes(self.shape[1], self.gram.dtype)[:, None].repeat(self.shape[0], axis=1)
-        return jnp.sqrt(jnp.mean(jax.vmap(self.apply)(draws) ** 2, axis=0))
+        return jnp.sqrt(jnp.mean(jax.vmap(self.apply)(jnp.asarray(draws)) ** 2, axis=0))
 
     def factor(self) -> SpanFactor:
         return self.span
@@ -160,9 +160,9 @@ class RestrictedHessian(Scaling):
         read, width = columns_by_member(G, self.shape[0]), self.gram.shape[1]
         real = np.arange(width) < read.row_counts[:, None]
         member, row, column = np.nonzero(real[:, :, None] & real[:, None])
-        at = (read.columns[read.starts[member] + v] for v in (row, column))
+        rows, columns = (read.columns[read.starts[member] + v] for v in (row, column))
         values = pick(self._scaled().ravel(), (member * width + row) * width + column)
-        return Structured(SparseMatrix.of_entries(*at, values, (G.shape[1],) * 2))
+        return Structured(SparseMatrix.of_entries(rows, columns, values, (G.shape[1],) * 2))
 
     def clique(self, G: Operator) -> int:
         return self.gram.shape[1]

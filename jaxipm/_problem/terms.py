@@ -281,7 +281,7 @@ class _Walk:
         domain = formula.domain and trace(formula.domain, layout, self.dtype, "domain")
         boundary = formula.boundary and trace(formula.boundary, layout, self.dtype, "boundary")
         dual = formula.dual and self.trace_formula(formula.dual, layout)
-        options = {"opaque": formula.opaque, "boundary": boundary, "dual": dual}
+        options: dict = {"opaque": formula.opaque, "boundary": boundary, "dual": dual}
         return TracedFormula(fn, domain, formula.conic, **options)
 
     def floating(self, value: Any) -> Any:
