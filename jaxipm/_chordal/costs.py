@@ -15,8 +15,8 @@ _COMPLEX = 4
 _ENTRY, _OPERATION = 12, 0.05
 # Dispatching the kernels of one more stack.
 _STACK = 5e4
-# A stack is also compiled apart, so it must save this share of a step.
-_COMPILING = 0.15
+# A stack is also compiled apart, so it must save this much, and this share of a step.
+_COMPILING = (5e5, 0.15)
 
 
 def of_block(matrices: Matrices, side: Any, reads: Any) -> Any:
@@ -42,7 +42,7 @@ def stacked(matrices: Matrices, sides: np.ndarray, reads: np.ndarray) -> tuple[l
     distinct, kind, counts = np.unique(sides, return_inverse=True, return_counts=True)
     widest = np.zeros(len(distinct))
     np.maximum.at(widest, kind, reads)
-    overhead = max(_STACK, _COMPILING * np.sum(of_block(matrices, sides, 1.0 * reads)))
+    overhead = max(_COMPILING[0], _COMPILING[1] * np.sum(of_block(matrices, sides, 1.0 * reads)))
     # The best way to stack the blocks of the first so many sides.
     best: list[tuple[float, list[int]]] = [(0.0, [])]
     for last, side in enumerate(distinct.tolist()):

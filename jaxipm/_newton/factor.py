@@ -49,14 +49,18 @@ class Regularisation:
     level: jax.Array
 
     @classmethod
-    def of(cls, units: Units, point: Point, mu: Any, level: Any) -> "Regularisation":
+    def of(
+        cls, units: Units, point: Point, mu: Any, level: Any, forces: Any = None
+    ) -> "Regularisation":
+        """`forces` bound the terms of each variable's residual, if they may be far under 1."""
         floor = (1 if mu is None else mu) / jnp.maximum(units.x, jnp.abs(point.x)) ** 2
         level = jnp.asarray(level, jnp.int32)
         if mu is None:
             return cls(floor, units.b, None, level)
         x_extent = jnp.maximum(1, largest(point.x / units.x))
         y_extent = jnp.maximum(units.cost, largest(point.y * units.b))
-        primal = units.cost / x_extent / units.x / units.x
+        force = units.cost / units.x
+        primal = (force if forces is None else jnp.minimum(force, forces)) / x_extent / units.x
         return cls(floor, units.b, (primal, x_extent / y_extent * units.b * units.b), level)
 
     def shifts(self, noise: Any) -> tuple[jax.Array, jax.Array]:

@@ -171,14 +171,14 @@ class SemidefiniteScaling(NesterovTodd):
         return split_columns(G.pattern, self.shape[0], self.side).support.shape[1]
 
     def sparse_gram(self, G: SparseMatrix) -> Structured:
-        return Structured(local_grams(self.cone, self.matrix, G).sparse())
+        return Structured(local_grams(self.cone, self.matrix, G, self.apply).sparse())
 
     def dense_gram(self, G: Operator) -> DenseGram:
         root = lambda: self.root(G.transposed().reshape(-1, *self.shape))
         if isinstance(G, Dense) or self._root_cost(G) <= _CHEAP_ROOT:
             formed = root()
             return DenseGram(gram(formed), lambda: formed)
-        grams = local_grams(self.cone, self.matrix, G)
+        grams = local_grams(self.cone, self.matrix, G, self.apply)
         return DenseGram(grams.array(), root if self.prefers_dense(G) else None)
 
     def gram_cost(self, G: Operator) -> float:

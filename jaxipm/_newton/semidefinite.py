@@ -6,6 +6,7 @@ Nakata, 1997). The few that are dense are multiplied out. Neither H nor a dense 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,9 @@ from jaxipm._sparse.product import accumulate, pick
 # What gathering an entry of H costs, and a multiplication in a dense product, beside one in a
 # sparse product.
 _GATHERED, _IN_PRODUCT = 8, 0.1
+# W V W may cancel, and lose twice the digits that it does by W's roots. Those take twice the
+# products, which for this many dense coefficient matrices is little beside a step's own.
+_FEW = 8
 
 
 @pytree
@@ -92,8 +96,10 @@ def split_columns(pattern: Pattern, count: int, side: int) -> Split:
     return Split(support, dense, touched, local[slots], row, cost(dense))
 
 
-def local_grams(cone: Semidefinite, W: jax.Array, G: SparseMatrix) -> LocalGrams:
-    """W holds a matrix for each member."""
+def local_grams(
+    cone: Semidefinite, W: jax.Array, G: SparseMatrix, by_roots: Callable | None = None
+) -> LocalGrams:
+    """W holds a matrix for each member. `by_roots` applies H, more slowly and more accurately."""
     count, side = W.shape[:2]
     split = split_columns(G.pattern, count, side)
     width, dense = split.support.shape[1], split.dense
@@ -101,19 +107,20 @@ def local_grams(cone: Semidefinite, W: jax.Array, G: SparseMatrix) -> LocalGrams
     if dense < width:
         blocks = _through_touched_entries(cone, W, G, split)
     if dense:
-        top = _multiplied_out(W, G, split)
+        direct = lambda v: members(congruence, W, v)
+        top = _multiplied_out(by_roots if by_roots and dense <= _FEW else direct, G, split)
         bottom = jnp.concatenate([top[:, :, dense:].mT, blocks], axis=2)
         blocks = jnp.concatenate([top, bottom], axis=1)
     return LocalGrams(blocks, Index(split.support), G.shape[1])
 
 
-def _multiplied_out(W: jax.Array, G: SparseMatrix, split: Split) -> jax.Array:
+def _multiplied_out(H: Callable, G: SparseMatrix, split: Split) -> jax.Array:
     """The rows of the dense columns, with shape (members, dense, width)."""
     (count, width), rows = split.support.shape, G.pattern.rows
     own = np.flatnonzero(split.column < split.dense)
     flat = split.column[own] * len(G) + rows[own]
     columns = accumulate(pick(G.values, own), flat, split.dense * len(G))
-    scaled = jax.vmap(lambda v: members(congruence, W, v))(columns.reshape(split.dense, count, -1))
+    scaled = jax.vmap(H)(columns.reshape(split.dense, count, -1))
     local = rows // (len(G) // count) * width + split.column
     transposed = SparseMatrix.of_entries(local, rows, G.values, (count * width, len(G)))
     products = jax.vmap(lambda v: transposed @ v.reshape(-1))(scaled)

@@ -3,6 +3,7 @@
 P dx + Aᵀdy + Gᵀdz = r.x        A dx = r.y        G dx + ds = r.z        dz + H ds = r.s
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxipm._jax.trees import add_scaled, largest, pytree
 from jaxipm._newton.choice import choose
 from jaxipm._newton.factor import Factor, Pieces, Reduced, Regularisation
+from jaxipm._newton.nesterov_todd import SemidefiniteScaling
 from jaxipm._newton.refinement import refine
 from jaxipm._newton.scaling import Scaling
 from jaxipm._problem.problem import Point, Problem
@@ -119,5 +121,17 @@ def factor_newton(
     `level` is that of the last step's factor.
     """
     pieces = Pieces.of(problem, P, scalings)
-    factor = choose(pieces).factor(pieces, Regularisation.of(units, point, mu, level), active)
-    return NewtonSystem(problem, P, scalings, factor)
+    regularisation = Regularisation.of(units, point, mu, level, _forces(pieces, point))
+    return NewtonSystem(problem, P, scalings, choose(pieces).factor(pieces, regularisation, active))
+
+
+def _forces(pieces: Pieces, point: Point) -> jax.Array | None:
+    """|A|ᵀ|y| + |G|ᵀ|z|, for a problem with a matrix inequality.
+
+    Its optimum need not be attained. Some variables then go far out under forces that vanish, and
+    a shift that suits forces of the usual size would hold them back.
+    """
+    if not any(isinstance(H, SemidefiniteScaling) for _, H in pieces.terms):
+        return None
+    pairs = zip((pieces.A, *(G for G, _ in pieces.terms)), (point.y, *point.z), strict=True)
+    return functools.reduce(jnp.add, (jnp.abs(v).ravel() @ M.map(jnp.abs) for M, v in pairs))
