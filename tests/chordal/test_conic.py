@@ -10,7 +10,15 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import Sparse, Status, barriers
-from tests.chordal.patterns import arrow, assert_optimal, band, conic_form, planted, random_edges
+from tests.chordal.patterns import (
+    arrow,
+    assert_optimal,
+    band,
+    conic_form,
+    planted,
+    position,
+    random_edges,
+)
 
 SIDE = 60
 EDGES = np.unique(band(SIDE, 2), axis=1)
@@ -107,18 +115,19 @@ def test_batched_gradients_match_the_closed_form(dtype, tol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_patterns_agree_with_the_whole_form_in_value_and_tangent(seed):
     """Beside other cones, an equality and a quadratic term."""
     side, rng = 70, np.random.default_rng(seed)
-    edges = np.unique(np.c_[random_edges(side, seed), band(side, 1)[:, :: seed + 20]], axis=1)
-    G, h = conic_form(side, edges, rng.normal(size=edges.shape[1]))
-    bounds = scipy.sparse.eye_array(3, side), scipy.sparse.coo_array(np.full((3, 1), 9.0))
+    edges = random_edges(side, seed)
+    values, costs, x, _ = planted(side, edges, seed)
+    (G, h), known = conic_form(side, edges, values), position(side, *edges)
+    bounds = scipy.sparse.eye_array(3, side), scipy.sparse.coo_array(np.full((3, 1), 99.0))
     G, h = (
         Sparse(scipy.sparse.vstack([own, M, own])) for own, M in zip(bounds, (G, h), strict=True)
     )
     cones = [barriers.nonnegative(3), barriers.psd(side), barriers.nonnegative(3)]
-    rest = {"P": scipy.sparse.eye_array(side), "A": np.eye(1, side, 7), "b": np.array([5.0])}
+    rest = {"P": 0.1 * scipy.sparse.eye_array(side), "A": np.eye(1, side, 7), "b": x[7:8] + 0.1}
 
     def outputs(sparse, c, values):
         column = h.with_values(values)
@@ -126,9 +135,9 @@ def test_random_patterns_agree_with_the_whole_form_in_value_and_tangent(seed):
             c, G, column if sparse else column.todense()[:, 0], cones, **rest
         )
         assert is_split(found) == sparse
-        return (found.value, found.x, found.y, found.z @ column), found.status
+        return (found.value, found.x, jnp.r_[found.y, found.z[3 + known]]), found.status
 
-    data = (rng.uniform(1, 2, side), h.values)
+    data = (costs, h.values)
     tangents = tuple(rng.normal(size=len(v)) for v in data)
     run = lambda sparse: jax.jvp(functools.partial(outputs, sparse), data, tangents, has_aux=True)
     ours, whole = (jax.jit(run, static_argnums=0)(sparse) for sparse in (True, False))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._barriers.symmetric import SymmetricCone
+from jaxipm._barriers.symmetric import Semidefinite, SymmetricCone
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import all_finite, pytree, select, total
 from jaxipm._methods.face.terms import STIFFNESS, Local
@@ -25,6 +25,16 @@ def _free_share(primal: jax.Array, dual: jax.Array) -> jax.Array:
 
 def _reciprocal(primal: jax.Array, dual: jax.Array) -> jax.Array:
     return jnp.where(primal + dual > 0, 1 / (primal + dual), 0)
+
+
+def _is_bound(primal: jax.Array, dual: jax.Array) -> jax.Array:
+    return (dual > 0).astype(dual.dtype)
+
+
+def _middle(values: jax.Array) -> jax.Array:
+    """The geometric mean of each member's least and greatest positive value; inf if it has none."""
+    least = jnp.min(jnp.where(values > 0, values, jnp.inf), axis=1, keepdims=True)
+    return jnp.sqrt(least) * jnp.sqrt(jnp.maximum(jnp.max(values, axis=1, keepdims=True), least))
 
 
 @pytree
@@ -68,6 +78,11 @@ class ConeFace:
     def active(self) -> jax.Array:
         return self.dual > 0
 
+    @property
+    def _is_matrix(self) -> bool:
+        """Its eigenvalues may then differ from its units by powers of its side."""
+        return isinstance(self.cone, Semidefinite)
+
     def _weigh(self, weight: Callable, v: jax.Array) -> jax.Array:
         cone = self.cone
 
@@ -107,7 +122,11 @@ class ConeFace:
         def product(ds: jax.Array, dz: jax.Array, change: jax.Array) -> tuple:
             return self._unless_held(self._linear(ds, dz), lambda: dz + H.apply(ds)), change
 
-        pull = lambda rows, _: self._unless_held(rows + H.apply(rows) / self.ratio, lambda: rows)
+        def pull(rows: jax.Array, _: Any) -> jax.Array:
+            # Between two free eigenvectors of a matrix, H may be small and yet above the ratio.
+            bound = self._weigh(_is_bound, rows) if self._is_matrix else rows
+            return self._unless_held(rows + H.apply(bound) / self.ratio, lambda: rows)
+
         return Local(product, H, pull, lambda ds, rows: rows)
 
     def _drawn_apart(self, block: Block, stiffness: Any, softness: Any) -> tuple:
@@ -121,6 +140,10 @@ class ConeFace:
             stretch = jnp.where(self.active, stiff, softness**0.5)
         else:
             greatest = jnp.max(self.dual, axis=1, keepdims=True)
+            if self._is_matrix:
+                # Every active pair must be stiffer than that curvature, and every free one softer.
+                lacking = greatest / _middle(self.primal) * greatest / _middle(self.dual)
+                stiff *= jnp.sqrt(jnp.clip(lacking, 1, jnp.finfo(lacking.dtype).eps ** -0.5))
             free = jnp.where(greatest > 0, greatest / stiff / self.primal, softness**0.5)
             stretch = jnp.where(self.active, stiff * self.dual / greatest, free)
             stretch = jnp.clip(stretch, least, stiff)
