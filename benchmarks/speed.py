@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import conic, control, overheads, plain, quadratic, quantum
+from benchmarks import conic, conjugates, control, overheads, plain, quadratic, quantum
 from benchmarks.harness import HEADER, as_row
 
 WORKLOADS = {
@@ -27,6 +27,7 @@ WORKLOADS = {
         conic.ellipsoids,
         conic.layers,
         quantum.entanglement,
+        conjugates.conjugates,
         control.single,
         control.with_gradients,
         plain.structured,

@@ -90,13 +90,17 @@ def _derivative(
 
     @functools.cache
     def chains(chosen: frozenset[int]) -> jax.Array:
-        """At each node, the sum over the orders of these directions."""
+        """The sum over the orders of these directions, by row, node and column."""
         if len(chosen) == 1:
-            return weighted[:, :, None] * directions[min(chosen)][None] * resolvents[:, None]
-        ends = (einsum("tik,kj->tij", chains(chosen - {i}), directions[i]) for i in sorted(chosen))
-        return -sum(ends) * resolvents[:, None]
+            return weighted.T[:, :, None] * directions[min(chosen)][:, None] * resolvents[None]
+        ends = (einsum("itk,kj->itj", chains(chosen - {i}), directions[i]) for i in sorted(chosen))
+        return -sum(ends) * resolvents[None]
 
-    return jnp.sum(chains(frozenset(range(len(directions)))), axis=0)
+    # The last product also sums over the nodes.
+    every = frozenset(range(len(directions)))
+    lasts = (direction[None] * resolvents[:, None] for direction in directions)
+    ends = (einsum("itk,tkj->ij", chains(every - {i}), last) for i, last in enumerate(lasts))
+    return -functools.reduce(jnp.add, ends)
 
 
 def _quadrature(power: float, low: jax.Array, high: jax.Array) -> tuple[Any, Any]:

@@ -10,7 +10,9 @@ from jaxipm._jax.loops import while_loop
 from jaxipm._problem.problem import Block
 
 # The fraction of the Dikin radius covered by each hop.
-_HOP = 0.9
+_HOP = 0.95
+# An ellipsoid also covers what is behind it, so the next is centred this much further on.
+_LEAP = 0.8
 # Curvature this many times that at both ends means that a boundary lies between them.
 _SPIKE = 100.0
 # A barrier scaled by a huge constant has tiny ellipsoids; after this many hops it is believed.
@@ -45,8 +47,10 @@ def _march(F: Callable, s: jax.Array, ds: jax.Array, active: Any) -> jax.Array:
         fine = jnp.isfinite(value) & (second > -(eps**0.5) * (1 + first**2)) & (second <= ceiling)
         reach = _HOP * jax.lax.rsqrt(jnp.maximum(second, eps))
         stop = jnp.where(hops == 0, 1 - reach, stop)
-        start = jnp.where(hops == 0, start, at + reach)
-        return start, start, stop, ceiling, fine, hops + 1
+        joined = (hops > 0) & (at - reach <= start)
+        start = jnp.where(joined, at + reach, start)
+        at = jnp.minimum(start + jnp.where(joined, _LEAP * reach, 0), stop)
+        return at, start, stop, ceiling, fine, hops + 1
 
     def unfinished(state: tuple) -> jax.Array:
         _, start, stop, _, fine, hops = state
