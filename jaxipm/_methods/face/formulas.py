@@ -131,7 +131,7 @@ class FormulaFace:
         share = float(jnp.finfo(c.dtype).eps) ** ROUGH
         error = largest(own / jnp.maximum(self.terms, share * self.lengths))
         defined = all_finite((c, rows, block.value(self._inside(self.s))))
-        return rows, own, jnp.where(defined, error, jnp.inf)
+        return rows, own, jnp.where(defined, error, jnp.inf).astype(rows.dtype)
 
     def linearized(self, block: Block, stiffness: Any, softness: Any) -> Local:
         equations = lambda s, z, own: self.equations(block, s, z, own, self.mu)
