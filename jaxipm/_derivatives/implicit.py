@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._derivatives.anchor import Anchor, find_anchor, has_derivatives
-from jaxipm._jax.batching import in_chunks
 from jaxipm._jax.closure import vary_arguments
 from jaxipm._jax.loops import vary, varying_axes
 from jaxipm._jax.precision import precisely
+from jaxipm._jax.schedules import scheduled
 from jaxipm._jax.trees import Layout, PyTree, ravel
 from jaxipm._methods.face.system import Unknowns, conditions
 from jaxipm._methods.run import Plan, Result, run
@@ -45,7 +45,7 @@ def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
 @jax.custom_jvp
 def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
     """The differentiable outputs, and everything else about the solve."""
-    return in_chunks(_solve, data.working_bytes)(data, plan)
+    return scheduled(_solve, data.working_bytes)(data, plan)
 
 
 @precisely
@@ -88,7 +88,7 @@ def _lagrangian(data: Data, unknowns: Unknowns, anchor: Anchor) -> jax.Array:
 def _anchor(data: Data, result: Result) -> tuple[Unknowns, Anchor]:
     """The solution, which has derivatives, and what is held fixed beside it."""
     find = lambda data, result: vary(find_anchor(data, result))
-    anchor = in_chunks(find, data.working_bytes)(data, result)
+    anchor = scheduled(find, data.working_bytes)(data, result)
     return anchor.position.unknowns, anchor
 
 
@@ -105,7 +105,7 @@ def _anchor_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     # One flat vector: JAX cannot transpose a solve whose right-hand side is partly constant.
     def solver(transposed: bool) -> Callable:
-        solve = in_chunks(functools.partial(_linear_solve, transposed), data.working_bytes)
+        solve = scheduled(functools.partial(_linear_solve, transposed), data.working_bytes)
         return lambda _, rhs: ravel(solve(*fixed, layout.unravel(rhs)))
 
     step = jax.lax.custom_linear_solve(jacobian, -ravel(drift), solver(False), solver(True))

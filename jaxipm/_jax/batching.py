@@ -1,8 +1,4 @@
-"""Gives a user's plain `vmap` a better schedule than running the whole batch in lockstep.
-
-On the CPU the batch runs in chunks that stay in cache, and that wait only for their own slowest
-member.
-"""
+"""Runs a batch or a stack in chunks that stay in cache, and that LAPACK can take together."""
 
 import math
 import sys
@@ -15,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.loops import blank, vary
-from jaxipm._jax.meshes import across_devices
-from jaxipm._jax.precision import precisely
 
 # What a chunk may occupy: a core's share of the last-level cache. A smaller one would stay nearer,
 # but gives the kernels too little work to share out among threads.
@@ -70,54 +64,17 @@ def _safe_batch(jaxpr: Any) -> int:
     return safe
 
 
-def _traced_once(fn: Callable) -> Callable:
-    """`jit`'s cache tells "no mesh" from the empty one that rules run under, so name the mesh."""
-    jitted = jax.jit(fn)
-
-    def call(*args: Any) -> Any:
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return jitted(*args)
-
-    return call
-
-
-def in_chunks(fn: Callable, member_bytes: int) -> Callable:
-    """`fn`, which works on about `member_bytes` of memory. It cannot be differentiated."""
-    fn = _traced_once(fn)
-
-    @precisely
-    def rule(size: int, is_mapped: list, *args: Any) -> tuple:
-        leaves, structure = jax.tree.flatten(args)
-        flags = jax.tree.leaves(is_mapped)
-        mapped, shared = (
-            [v for v, f in zip(leaves, flags, strict=True) if f == wanted]
-            for wanted in (True, False)
-        )
-
-        def member(mapped: list, shared: list) -> Any:
-            sources = {True: iter(mapped), False: iter(shared)}
-            return fn(*jax.tree.unflatten(structure, [next(sources[bool(flag)]) for flag in flags]))
-
-        whole = jax.vmap(member, (0, None))
-
-        def on_device(mapped: list, shared: list) -> Any:
-            if (count := mapped[0].shape[0]) == 0:
-                return whole(mapped, shared)
-            jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
-            chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
-            chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
-            if not (symbolic := jax.export.is_symbolic_dim(count)) and count <= chunk:
-                return whole(mapped, shared)
-            schedule = _map_padded if symbolic else _map_chunks
-            chunked = lambda *args: schedule(member, chunk, *args)
-            return jax.lax.platform_dependent(mapped, shared, cpu=chunked, default=whole)
-
-        result = across_devices(on_device, whole, mapped, shared)
-        return result, jax.tree.map(lambda _: True, result)
-
-    batched = jax.custom_batching.custom_vmap(fn)
-    batched.def_vmap(rule)
-    return batched
+def in_chunks(member: Callable, member_bytes: int, mapped: list, shared: list) -> Any:
+    """`member(mapped, shared)` for each member, which works on about `member_bytes` of memory."""
+    whole = jax.vmap(member, (0, None))
+    if (count := mapped[0].shape[0]) == 0:
+        return whole(mapped, shared)
+    jaxpr = jax.make_jaxpr(member)([leaf[0] for leaf in mapped], shared).jaxpr
+    chunk = max(min(_LARGEST_CHUNK, _CACHE_BYTES // member_bytes, _safe_batch(jaxpr)), 1)
+    chunk = chunk if chunk >= _SMALLEST_CHUNK else 1
+    if not (symbolic := jax.export.is_symbolic_dim(count)) and count <= chunk:
+        return whole(mapped, shared)
+    return (_map_padded if symbolic else _map_chunks)(member, chunk, mapped, shared)
 
 
 def _map_padded(member: Callable, chunk: int, mapped: list, shared: list) -> Any:

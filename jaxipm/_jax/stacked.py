@@ -13,6 +13,7 @@ import numpy as np
 from jax.interpreters import batching, mlir
 
 from jaxipm._jax.loops import varying_axes
+from jaxipm._jax.regions.jaxprs import bare
 
 
 def register_stacked(primitive: Any) -> None:
@@ -77,9 +78,5 @@ def of_some(fn: Callable, operands: Sequence, free: list[int]) -> Callable:
 
 
 def lower_plainly(fn: Callable, ctx: Any, *operands: Any) -> Any:
-    # Types are settled by now. Without their varying axes, the loops in `fn` need not mark any.
-    bare = lambda avals: [
-        jax.core.ShapedArray(aval.shape, aval.dtype, sharding=aval.sharding) for aval in avals
-    ]
-    ctx = ctx.replace(avals_in=bare(ctx.avals_in), avals_out=bare(ctx.avals_out))
+    ctx = ctx.replace(avals_in=[*map(bare, ctx.avals_in)], avals_out=[*map(bare, ctx.avals_out)])
     return mlir.lower_fun(fn)(ctx, *operands)

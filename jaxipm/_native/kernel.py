@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, mlir
 
+from jaxipm._jax.regions.listed import WRITTEN_OUT_IF_HOT
 from jaxipm._jax.stacked import (
     lower_plainly,
     of_some,
@@ -25,7 +26,7 @@ from jaxipm._jax.stacked import (
     stacked_results,
     vary_alike,
 )
-from jaxipm._native import library
+from jaxipm._native import library, small
 
 _forced_plain = False
 
@@ -156,6 +157,7 @@ _kernel_p.def_impl(_evaluate)
 _kernel_p.def_abstract_eval(
     lambda *avals, kernel, axes: stacked_results(avals, axes, kernel.results(avals[0].dtype))
 )
+WRITTEN_OUT_IF_HOT[_kernel_p.name] = small.written_out
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 mlir.register_lowering(_kernel_p, _lower_plain)

@@ -1,0 +1,105 @@
+"""What may go into a region. Its code generator fails on much else, sometimes by aborting."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+from jax import lax
+
+from jaxipm._jax.regions.jaxprs import VIEWS, inner_equations, size_of
+
+# The mark is no public interface, so it is given only to releases that it has been tried on.
+IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
+
+_ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
+    select_n sign sin sqrt square sub tanh"""
+_MOVES = "concatenate copy dynamic_update_slice gather pad rev split stack unstack"
+_REDUCTIONS = "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum"
+_LISTED = VIEWS | frozenset(f"{_ELEMENTWISE} {_MOVES} {_REDUCTIONS}".split())
+# From this many entries on, XLA's own kernels and libraries do better.
+_LARGEST = 4000
+# LLVM's time grows faster than the length of a loop, so one with more equations stays in pieces.
+_LONGEST = 1500
+# XLA splits a reduction along a longer axis into slow windows, and may hand one over more entries
+# to a library, which a region cannot call. It does neither if the reduction has two results.
+_SHORT_AXIS, _FEW_ENTRIES = 32, 1000
+# A matrix with more entries is applied to a vector by XLA's tiled loops.
+_TILED = 256
+
+
+def fits(eqn: Any) -> bool:
+    name, atoms = eqn.primitive.name, [*eqn.invars, *eqn.outvars]
+    if name in ("while", "scan", "cond"):
+        small = name != "scan" or size_of(atoms) <= _LARGEST
+        return small and _length(eqn) <= _LONGEST and all(map(fits, inner_equations(eqn)))
+    real = all(getattr(getattr(v.aval, "dtype", None), "kind", "?") in "bif" for v in atoms)
+    if name == "dynamic_slice":
+        return real and size_of(eqn.outvars) <= _LARGEST
+    listed = name in _LISTED or (
+        name == "dot_general" and _is_tiled(*(v.aval for v in eqn.invars), **eqn.params)
+    )
+    return real and listed and size_of(atoms) <= _LARGEST
+
+
+def _is_real(left: Any, right: Any, preferred_element_type: Any, **params: Any) -> bool:
+    alike = left.dtype == right.dtype == (preferred_element_type or left.dtype)
+    return alike and left.dtype in (np.float32, np.float64)
+
+
+def _is_tiled(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> bool:
+    by_vector = sorted([left.ndim, right.ndim]) == [1, 2] and len(dimension_numbers[0][0]) == 1
+    return by_vector and max(left.size, right.size) > _TILED and _is_real(left, right, **params)
+
+
+def _length(eqn: Any) -> int:
+    return 1 + sum(map(_length, inner_equations(eqn)))
+
+
+def _product(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> Callable | None:
+    """As a sum, since XLA may hand a product to a library."""
+    summed, batch = dimension_numbers
+    free = [
+        [d for d in range(v.ndim) if d not in (*summed[i], *batch[i])]
+        for i, v in enumerate((left, right))
+    ]
+    groups = [(left, batch[0]), (left, free[0]), (right, free[1]), (left, summed[0])]
+    shape = [aval.shape[d] for aval, axes in groups for d in axes]
+    tiled = _is_tiled(left, right, dimension_numbers, **params)
+    if tiled or math.prod(shape) > _LARGEST or not _is_real(left, right, **params):
+        return None
+    firsts = np.cumsum([0, *(len(axes) for _, axes in groups)])
+    places = [range(firsts[i], firsts[i + 1]) for i in range(len(groups))]
+
+    def spread(v: jax.Array, i: int) -> jax.Array:
+        v = lax.transpose(v, (*batch[i], *free[i], *summed[i]))
+        return lax.broadcast_in_dim(v, shape, (*places[0], *places[1 + i], *places[3]))
+
+    return lambda a, b: lax.reduce_sum(spread(a, 0) * spread(b, 1), tuple(places[3]))
+
+
+def _reduction(combine: Callable, start: float) -> Callable:
+    def rule(array: Any, axes: tuple, **params: Any) -> Callable | None:
+        plain = array.size <= _FEW_ENTRIES and all(array.shape[d] <= _SHORT_AXIS for d in axes)
+        if plain or array.size > _LARGEST or array.dtype.kind != "f":
+            return None
+        both, starts = lambda a, b: (combine(a[0], b[0]), a[1]), (array.dtype.type(start), False)
+        return lambda v: lax.reduce((v, lax.full(v.shape, False)), starts, both, axes)[0]
+
+    return rule
+
+
+# By a primitive's name: from its operands' types and its parameters, a function that computes the
+# same and fits, or None.
+Rules = dict[str, Callable[..., Callable | None]]
+WRITTEN_OUT: Rules = {
+    "dot_general": _product,
+    "reduce_sum": _reduction(lax.add, 0),
+    "reduce_max": _reduction(lax.max, -np.inf),
+    "reduce_min": _reduction(lax.min, np.inf),
+}
+# The same, for functions that take longer to compile, and repay that only if they run often.
+WRITTEN_OUT_IF_HOT: Rules = {}
