@@ -1,52 +1,12 @@
-"""What is not the solve itself: the cost of a short step, compiling, and a busy machine."""
+"""What is not the solve itself: compiling, and a busy machine."""
 
 import os
 import subprocess
 import sys
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
-import jaxipm
-from benchmarks.harness import Comparison, timed
-
-
-def short_step(n=50, rows=150):
-    rng = np.random.default_rng(0)
-    G, h, c = rng.normal(size=(rows, n)), rng.uniform(0.5, 1.5, rows), rng.normal(size=n)
-    best = scipy.optimize.linprog(c, G, h, bounds=(None, None)).fun
-    fn = lambda x: -jnp.sum(jnp.log(h - G @ x))
-    barrier = jaxipm.Barrier(fn, nu=rows)
-    ours = timed(
-        jax.jit(lambda c: jaxipm.solve(c, barrier, jnp.zeros(n), method=jaxipm.ShortStep())), c
-    )
-    steps, error = int(ours.result.steps), abs(ours.result.value / best - 1)
-
-    def bare(c):
-        def step(_, x):
-            factor = jax.scipy.linalg.cho_factor(jax.hessian(fn)(x))
-            return x - jax.scipy.linalg.cho_solve(factor, 0.01 * c + jax.grad(fn)(x)) / 10
-
-        return jax.lax.fori_loop(0, steps, step, jnp.zeros(n))
-
-    def in_numpy():
-        x = np.zeros(n)
-        for _ in range(steps):
-            scaled = G / (h - G @ x)[:, None]
-            factor = scipy.linalg.cho_factor(scaled.T @ scaled, check_finite=False)
-            x -= (
-                scipy.linalg.cho_solve(factor, 0.01 * c + scaled.sum(axis=0), check_finite=False)
-                / 10
-            )
-        return x
-
-    name = f"ShortStep, n = {n}, {rows} rows, {steps:,} steps"
-    for peer, theirs in (("JAX", timed(jax.jit(bare), c)), ("NumPy", timed(in_numpy))):
-        yield Comparison.of(name, f"a bare loop in {peer}", ours, theirs, (error, 0), 1e-7)
-
+from benchmarks.harness import Comparison
 
 _FIRST_CALL = """
 import time, jax, jax.numpy as jnp, numpy as np, {module}

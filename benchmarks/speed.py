@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from benchmarks import conic, conjugates, control, overheads, plain, quadratic, quantum
+from benchmarks import conic, conjugates, control, overheads, plain, quadratic, quantum, short
 from benchmarks.harness import HEADER, as_row
 
 WORKLOADS = {
@@ -33,7 +33,7 @@ WORKLOADS = {
         plain.structured,
         plain.max_cut,
         plain.spellings,
-        overheads.short_step,
+        short.short_step,
         overheads.compiling,
         overheads.busy,
     )

@@ -23,7 +23,6 @@ from jaxipm._problem.problem import Block, Problem
 from jaxipm._problem.reading import AffineMap
 from jaxipm._problem.rewritten import Rewritten
 from jaxipm._problem.terms import Map, Stack, Terms
-from jaxipm._reader.barrier import Reading
 from jaxipm._reader.forms import Form
 from jaxipm._reader.parts import Doubts
 from jaxipm._sparse.matrix import SparseMatrix
@@ -198,12 +197,4 @@ def _without(stack: Stack, gone: tuple[int, ...]) -> Stack | None:
     if not gone:
         return stack
     atom: Any = stack.atom
-    atom = dataclasses.replace(atom, reading=_reading_without(atom.reading, gone))
-    return dataclasses.replace(stack, atom=atom)
-
-
-# Readings compare by identity, so a new one would compile again.
-@functools.lru_cache(maxsize=64)
-def _reading_without(reading: Reading, gone: tuple[int, ...]) -> Reading:
-    pieces = [piece for j, piece in enumerate(reading.pieces) if j not in gone]
-    return dataclasses.replace(reading, pieces=pieces)
+    return dataclasses.replace(stack, atom=atom.without(gone))

@@ -99,10 +99,10 @@ def _kinds(stack: Stack) -> list[tuple[str, str]]:
     """The kind and ν of each of a stack's blocks."""
     atom, weight = stack.atom, stack.weight
     if stack.pieces:
-        total = lambda piece, nu: _total(weight, None if nu is None else nu * piece.weights.sum())
+        total = lambda own, nu: _total(weight, None if nu is None else nu * own.sum(axis=1))
         return [
-            (p.kind, f"≤ {total(p, 2)}" if p.nu is None and p.two_sided else total(p, p.nu))
-            for p in stack.pieces
+            (p.kind, f"≤ {total(own, 2)}" if p.nu is None and p.two_sided else total(own, p.nu))
+            for p, own in zip(stack.pieces, stack.piece_weights, strict=True)
         ]
     if isinstance(atom, SymmetricCone):
         names = {Orthant: "linear inequality", SecondOrder: "second-order cone"}

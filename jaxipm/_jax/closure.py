@@ -1,12 +1,13 @@
 """Turns a user's function into code plus data, so that its data can be batched and differentiated.
 
 A function is traced at every call, since nothing else can tell what Python state it reads. All the
-arrays that it reads are hoisted out of its jaxpr. Two functions that trace to the same code compare
-equal, so they share one compilation and can be stacked.
+arrays and numbers that it reads are hoisted out of its jaxpr. Two functions that trace to the same
+code compare equal, so they share one compilation and can be stacked.
 """
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._jax.fingerprint import Fingerprint, structure
+from jaxipm._jax.literals import Literals, hides_numbers, scan_with_numbers_outside, without_numbers
 from jaxipm._jax.loops import vary
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Identity, Layout, is_traced, pytree, ravel, static
@@ -47,6 +49,11 @@ class Code:
         self.mesh = jax.sharding.get_abstract_mesh()
         self.key = Fingerprint(structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
 
+    @property
+    def variable(self) -> Any:
+        """The type of the flat vector that it takes."""
+        return self.jaxpr.invars[-1].aval
+
     def __hash__(self) -> int:
         return hash(self.key)
 
@@ -61,12 +68,25 @@ class Closure:
     constants: list[Any]
     arguments: list[Any]
     code: Code = static()
+    literals: Literals | None = None
+
+    @property
+    def fixed(self) -> list[Any]:
+        """The code's constants, which end with its numbers."""
+        if self.literals is None:
+            return self.constants
+        values, wanted = self.literals.values, self.code.inputs[0][len(self.constants) :]
+        numbers = values if isinstance(values, np.ndarray) else jnp.unstack(values)
+        pairs = zip(numbers, (v.aval.dtype for v in wanted), strict=True)
+        return [*self.constants, *(v if v.dtype == own else v.astype(own) for v, own in pairs)]
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        inputs = (*self.constants, *vary((*self.arguments, x)))
+        return self.run(vary([*self.arguments, x]))[0]
+
+    def run(self, inputs: list[Any]) -> list[Any]:
         if jax.sharding.get_abstract_mesh() != self.code.mesh:
-            return _replay(self.code.jaxpr, inputs)[0]
-        return jax.core.eval_jaxpr(self.code.jaxpr, [], *inputs)[0]
+            return _replay(self.code.jaxpr, [*self.fixed, *inputs])
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.fixed, *inputs)
 
 
 def _replay(jaxpr: Any, inputs: Any) -> list[Any]:
@@ -104,12 +124,13 @@ def bind(primitive: Any, arguments: list[Any], params: dict) -> list[Any]:
 def vary_arguments(tree: Any) -> Any:
     """`vary`, except for closures' constants, whose types their code has fixed."""
     is_closure = lambda node: isinstance(node, Closure)
-    one = lambda v: Closure(v.constants, vary(v.arguments), v.code) if is_closure(v) else vary(v)
+    varied = lambda v: dataclasses.replace(v, arguments=vary(v.arguments))
+    one = lambda v: varied(v) if is_closure(v) else vary(v)
     return jax.tree.map(one, tree, is_leaf=is_closure)
 
 
 # The catalogue's formulas read nothing but their arguments, so their traces never go stale.
-_catalogue_traces: dict[Any, tuple[Code, list[Any]]] = {}
+_catalogue_traces: dict[Any, Closure] = {}
 # The JAX trace that a `tracing_once` block runs in, and the functions met in it so far.
 _block: contextvars.ContextVar[tuple[Any, dict]] = contextvars.ContextVar("block")
 # Code that a compiled program still holds, by its fingerprint before any rewriting.
@@ -134,7 +155,9 @@ def trace(
     `name` is what error messages call the function. Floating results are cast to `dtype`.
     `rewrite` maps the jaxpr to a better one for the same function.
     """
-    leaves, tree = jax.tree.flatten(fn)
+    # The numbers of a closure in `fn` stay numbers.
+    is_known = lambda node: isinstance(node, Literals) and not is_traced(node)
+    leaves, tree = jax.tree.flatten(fn, is_known)
     data = [_as_data(leaf, dtype) for leaf in leaves if _is_data(leaf)]
 
     def call(data: list[Any], x: Any) -> Any:
@@ -153,10 +176,10 @@ def trace(
         (layout, np.dtype(dtype), jax.dtypes.canonicalize_dtype(float), rewrite),
         jax.sharding.get_abstract_mesh(),
     )
-    code, constants = met.get(key) or _compile(call, data, layout, dtype, name, rewrite)
-    if not (lasting and is_traced(constants)):
-        met[key] = (code, constants)
-    return Closure(constants, data, code)
+    closure = met.get(key) or _closure(_trace(call, data, layout, dtype, name), rewrite, lasting)
+    if not (lasting and is_traced(closure)):
+        met[key] = closure
+    return dataclasses.replace(closure, arguments=data)
 
 
 def _is_catalogue_formula(fn: Callable) -> bool:
@@ -180,9 +203,8 @@ def _signature(leaf: Any) -> Any:
     return (type(leaf), leaf) if isinstance(leaf, int | str) else Identity(leaf)
 
 
-def _compile(
-    call: Callable, data: list[Any], layout: Layout, dtype: Any, name: str, rewrite: Any
-) -> tuple[Code, list[Any]]:
+def _trace(call: Callable, data: list[Any], layout: Layout, dtype: Any, name: str) -> tuple:
+    """The closed jaxpr, and the layout of its result."""
     outputs = []
 
     @precisely
@@ -207,38 +229,48 @@ def _compile(
                 raise TypeError(f"{name} {advice}.") from error
         raised = TypeError if isinstance(error, TypeError) else ValueError
         raise raised(f"{name} fails on a variable of shape {layout}: {error}") from error
-    if _hides_constants(closed.jaxpr):
-        closed = jax.make_jaxpr(functools.partial(_inline, closed))(closed.in_avals)
+    if any(map(_hides_data, closed.jaxpr.eqns)):
+        closed = jax.make_jaxpr(functools.partial(_opened, closed))(closed.in_avals)
+    return closed, outputs[0]
+
+
+def _closure(traced: tuple, rewrite: Callable | None, keep_numbers: bool) -> Closure:
+    closed, output = traced
     # A copy, since the solve may still be running when the caller next writes to its array.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    code = Code(closed.jaxpr, outputs[0])
-    if rewrite is None:
-        return code, constants
-    if (better := _rewritten.get((code.key, rewrite))) is None:
-        if (jaxpr := rewrite(closed.jaxpr)) is closed.jaxpr:
-            return code, constants
-        better = _rewritten[code.key, rewrite] = Code(jaxpr, outputs[0])
-    return better, constants
+    jaxpr, literals = (closed.jaxpr, None) if keep_numbers else without_numbers(closed.jaxpr)
+    code = Code(jaxpr, output)
+    if rewrite is not None:
+        key = (code.key, rewrite)
+        if (known := _rewritten.get(key)) is not None:
+            code = known
+        elif (better := rewrite(jaxpr)) is not jaxpr:
+            code = _rewritten[key] = Code(better, output)
+    return Closure(constants, [], code, literals)
 
 
-def _hides_constants(jaxpr: Any) -> bool:
-    """Whether an inner `jit` closes over arrays, which would be compiled in as they are now."""
-    return any(map(_is_jit_with_constants, jaxpr.eqns))
+def _hides_data(eqn: Any) -> bool:
+    """Whether an inner call holds arrays or numbers, which would be compiled in as they are now."""
+    if eqn.primitive.name != "jit":
+        return hides_numbers(eqn)
+    inner = eqn.params["jaxpr"]
+    return len(inner.consts) > 0 or hides_numbers(eqn) or any(map(_holds_arrays, inner.jaxpr.eqns))
 
 
-def _is_jit_with_constants(eqn: Any) -> bool:
-    inner = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
-    return inner is not None and (len(inner.consts) > 0 or _hides_constants(inner.jaxpr))
+def _holds_arrays(eqn: Any) -> bool:
+    return eqn.primitive.name == "jit" and _hides_data(eqn)
 
 
-def _inline(closed: Any, inputs: Any) -> list[Any]:
-    """Evaluates a closed jaxpr, and opens each inner `jit` that closes over arrays."""
+def _opened(closed: Any, inputs: Any) -> list[Any]:
+    """Evaluates a closed jaxpr, and opens each inner call that hides data."""
 
     def apply(eqn: Any, arguments: list[Any]) -> Any:
-        if _is_jit_with_constants(eqn):
-            return _inline(eqn.params["jaxpr"], arguments)
-        with eqn.ctx.manager:
-            return bind(eqn.primitive, arguments, eqn.params)
+        if not _hides_data(eqn):
+            with eqn.ctx.manager:
+                return bind(eqn.primitive, arguments, eqn.params)
+        if eqn.primitive.name == "scan":
+            return scan_with_numbers_outside(eqn, arguments, _opened)
+        return _opened(eqn.params["jaxpr"], arguments)
 
     return interpret(closed.jaxpr, [*closed.consts, *inputs], apply)
 

@@ -15,7 +15,6 @@ from jaxipm._barriers.barrier import Barrier, product
 from jaxipm._barriers.expression import Node, Product, Term
 from jaxipm._barriers.symmetric import Orthant
 from jaxipm._jax.closure import Closure, Code
-from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import Layout
 from jaxipm._lifting.atoms import ATOMS, classify
 from jaxipm._lifting.calls import above, below, is_affine
@@ -26,6 +25,7 @@ from jaxipm._problem.status import Cause
 from jaxipm._reader.forms import Form, Unreadable
 from jaxipm._reader.graph import Graph, Op
 from jaxipm._reader.interpret import CALLS, read
+from jaxipm._reader.staging import Staged
 from jaxipm._sparse.pattern import Index
 
 # Only these, applied to the variable, make an atom that needs lifting. Two are names of calls.
@@ -200,30 +200,38 @@ def _assembled(lifting: Lifting, model: Model, result: Form) -> Lifting:
     return lifting
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def evaluate(lifting: Lifting, part: str, closure: Closure, x: Any, t: Any) -> jax.Array:
-    """One of the forms. The `jit` keeps its work in NumPy from being done at every call."""
-    graph = lifting.graph
-    blocks = [(1 + np.arange(graph.size), x), (lifting.variables, t)]
-    return Values(graph, LiftedNumbers(graph.tape, closure), blocks)(lifting.forms[part])
+    """One of the forms."""
+    return _staged(lifting, part, closure, x, t)(closure, x, t)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@precisely
+def _staged(lifting: Lifting, part: str, *arguments: Any) -> Staged:
+    def compute(closure: Closure, x: jax.Array, t: jax.Array) -> jax.Array:
+        graph = lifting.graph
+        blocks = [(1 + np.arange(graph.size), x), (lifting.variables, t)]
+        return Values(graph, LiftedNumbers(graph.tape, closure), blocks)(lifting.forms[part])
+
+    return Staged.of(lifting, part, compute, *arguments)
+
+
 def fault(lifting: Lifting, closure: Closure) -> jax.Array:
     """The cause, if the data breaks a proviso, and otherwise 0."""
-    numbers = LiftedNumbers(lifting.graph.tape, jax.lax.stop_gradient(closure))
-    cause = jnp.zeros((), np.int32)
-    for candidate, form in lifting.provisos.items():
-        broken = jnp.any(numbers.coefficients(form.refs, form.factors) < 0)
-        cause = jnp.where(broken, np.int32(candidate), cause)
-    return cause
+
+    def compute(closure: Closure) -> jax.Array:
+        numbers, cause = LiftedNumbers(lifting.graph.tape, closure), jnp.zeros((), np.int32)
+        for candidate, form in lifting.provisos.items():
+            broken = jnp.any(numbers.coefficients(form.refs, form.factors) < 0)
+            cause = jnp.where(broken, np.int32(candidate), cause)
+        return cause
+
+    return _run(Staged.of(lifting, "fault", compute, closure), closure)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@precisely
 def starts(lifting: Lifting, closure: Closure, x: jax.Array) -> jax.Array:
     """The start of t. Where x is outside an argument's domain, it is 1."""
-    unread = jnp.zeros(len(lifting.variables), x.dtype)
-    t = evaluate(lifting, "starts", *jax.lax.stop_gradient((closure, x)), unread)
-    return jnp.where(jnp.isfinite(t), t, 1)
+    arguments = (closure, x, np.zeros(len(lifting.variables), x.dtype))
+    return _finite(_run(_staged(lifting, "starts", *arguments), *arguments))
+
+
+_run = jax.jit(lambda staged, *arguments: staged(*jax.lax.stop_gradient(arguments)))
+_finite = jax.jit(lambda t: jnp.where(jnp.isfinite(t), t, 1))

@@ -79,7 +79,7 @@ def assemble(data: Data) -> tuple[Problem, Doubts]:
         doubts.append(doubt)
     objective = data.objective
     if isinstance(objective, ReadObjective):
-        objective = objective.assembled(size)
+        objective = objective.assembled()
     elif isinstance(objective, Polynomial):
         P = None if objective.P is None else as_operator(objective.P, data.dtype)
         P = None if P is None else _symmetric(P)
@@ -94,10 +94,10 @@ def assemble(data: Data) -> tuple[Problem, Doubts]:
             blocks.append(_block(atom, G, h, jnp.asarray(stack.weight), stack.nu, stack.interior))
             continue
         direct = stack.sources == (0,) and np.array_equal(stack.rows.array.ravel(), np.arange(size))
-        for piece, part in zip(stack.pieces, _parts(data, stack, G, h), strict=True):
+        for weights, part in zip(stack.piece_weights, _parts(data, stack, G, h), strict=True):
             rows = (part.G, part.h.ravel())
             rows = rows if direct else _through(*rows, G, h)
-            weight = jnp.outer(stack.weight, cast(piece.weights)).ravel()
+            weight = (cast(stack.weight)[:, None] * weights).ravel()
             block = _block(part.atom, *rows, weight, part.nu, part.interior)
             blocks.append(dataclasses.replace(block, plain=stack.interior is None))
             doubts.append(part.doubts)
@@ -125,8 +125,9 @@ def read_stacks(data: Data) -> Iterator[tuple[Any, Operator, jax.Array, list[Blo
     sources, _ = _sources(data.terms.maps, [_identity(data.layout.size, data.dtype)])
     for stack in (stack for stack in _stacks(data) if stack.pieces):
         G, h, blocks = *_gather(stack, sources), []
-        for piece, part in zip(stack.pieces, _parts(data, stack, G, h), strict=True):
-            weights = jnp.asarray(np.tile(piece.weights / piece.boost, len(stack.weight)), h.dtype)
+        parts = zip(stack.pieces, stack.piece_weights, _parts(data, stack, G, h), strict=True)
+        for piece, weights, part in parts:
+            weights = jnp.ravel(weights) / piece.boost
             blocks.append(_block(part.atom, part.G, part.h.ravel(), weights, None, None))
         yield stack, G, h, blocks
 

@@ -1,8 +1,10 @@
 """The user's functions together with their readings, and the matrices and parts that they give.
 
-Reading happens outside `jit`, where integer indices are still concrete. The methods are compiled.
+Reading happens outside `jit`, where integer indices are still concrete. The methods are compiled,
+and take a reading's coefficients from what has been staged.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -27,7 +29,8 @@ from jaxipm._reader.interpret import read
 from jaxipm._reader.members import Member, WideFormula
 from jaxipm._reader.numbers import Numbers
 from jaxipm._reader.objective import AffineRows, Squares, read_affine, read_objective
-from jaxipm._reader.parts import Doubts, Part
+from jaxipm._reader.parts import Doubts, Part, Piece
+from jaxipm._reader.staging import Staged
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.operators import Dense, Operator
 from jaxipm._sparse.pattern import Pattern
@@ -41,6 +44,7 @@ class AffineMap:
     fn: Closure
     # None if the matrix has to be found by autodiff.
     reading: AffineRows | None = static()
+    staged: Any = None
 
     @classmethod
     def of(cls, fn: Callable, layout: Layout, dtype: Any, name: str) -> "AffineMap":
@@ -49,7 +53,8 @@ class AffineMap:
         if isinstance(reading := read(closure, read_affine), Unreadable):
             require_affine(closure, fn, name)
             return cls(closure, None)
-        return cls(closure, reading)
+        rows = lambda fn: Numbers(reading.tape, fn).affine(reading.rows, layout.size)
+        return cls(closure, reading, Staged.of(reading, "rows", rows, closure))
 
     @property
     def dense(self) -> bool:
@@ -60,19 +65,19 @@ class AffineMap:
         if self.reading is None:
             transposed, h, holds = matrix_form(self.fn, size, dtype)
             return Dense(transposed), h, Doubts(stepped=~holds)
-        return *Numbers(self.reading.tape, self.fn).affine(self.reading.rows, size), Doubts()
+        return *self.staged(self.fn), Doubts()
 
 
 @pytree
 class ReadObjective:
     fn: Closure
+    staged: Staged
     reading: Squares | Whole = static()
 
-    def assembled(self, size: int) -> Objective:
-        numbers = Numbers(self.reading.tape, self.fn)
+    def assembled(self) -> Objective:
         if isinstance(self.reading, Whole):
-            return Smooth(self.fn, True, _Hessian.of(self.reading, numbers))
-        c, P, constant = self.reading.coefficients(numbers, size)
+            return Smooth(self.fn, True, _Hessian(self.staged(self.fn), self.reading))
+        c, P, constant = self.staged(self.fn)
         return Polynomial(c, None if P is None else (P + P.T).map(lambda v: v / 2), constant)
 
 
@@ -81,18 +86,23 @@ class _Hessian:
     program: Any
     whole: Whole = static()
 
-    @classmethod
-    def of(cls, whole: Whole, numbers: Numbers) -> "_Hessian":
-        return cls(jax.tree.map(lambda leaf: leaf[0], whole.template.program(numbers)), whole)
-
     def __call__(self, x: jax.Array) -> Any:
-        return hessian(self.program, self.whole.sparsity, x)
+        program = jax.tree.map(lambda leaf: leaf[0], self.program)
+        return hessian(program, self.whole.sparsity, x)
 
 
 def with_reading(fn: Closure) -> ReadObjective | Smooth:
     if isinstance(reading := read(fn, read_objective), Unreadable):
         return Smooth(fn, reason=str(reading))
-    return ReadObjective(fn, reading)
+    if isinstance(reading, Whole):
+        return ReadObjective(fn, _program(reading, fn), reading)
+    compute = lambda fn: reading.coefficients(Numbers(reading.tape, fn), fn.code.variable.size)
+    return ReadObjective(fn, Staged.of(reading, "coefficients", compute, fn), reading)
+
+
+def _program(whole: Whole, fn: Closure) -> Staged:
+    compute = lambda fn: whole.template.program(Numbers(whole.tape, fn))
+    return Staged.of(whole, "program", compute, fn)
 
 
 @pytree
@@ -100,33 +110,55 @@ class ReadFormula:
     """A stack of terms, each of which has the same reading."""
 
     formula: TracedFormula
+    # What computes each piece, or the whole's program; and the weights of each piece's members.
+    staged: list[Staged]
+    weights: list[Any]
     reading: Reading | Whole = static()
+
+    @classmethod
+    def of(cls, formula: TracedFormula, reading: Reading | Whole) -> "ReadFormula":
+        """For one term."""
+        if isinstance(reading, Whole):
+            return cls(formula, [_program(reading, formula.fn)], [], reading)
+
+        def staged(piece: Piece) -> Staged:
+            part = lambda fn, *more: piece.part(Numbers(reading.tape, fn), *more)
+            arrays = lambda *given: jax.tree.map(jnp.asarray, part(*given))
+            return Staged.of(piece, "part", arrays, formula.fn, formula.fn.code.variable, np.True_)
+
+        weights = [piece.weights.astype(formula.fn.code.variable.dtype) for piece in reading.pieces]
+        return cls(formula, list(map(staged, reading.pieces)), weights, reading)
+
+    def without(self, gone: tuple[int, ...]) -> "ReadFormula":
+        """Without the pieces that have these numbers."""
+        assert isinstance(self.reading, Reading)
+        rest = lambda items: [item for i, item in enumerate(items) if i not in gone]
+        reading = dataclasses.replace(self.reading, pieces=rest(self.reading.pieces))
+        return ReadFormula(self.formula, rest(self.staged), rest(self.weights), reading)
 
     def whole(self) -> TracedFormula:
         """The terms undivided. Only a single one can state its own Hessian."""
         formula, reading = self.formula, self.reading
         assert isinstance(reading, Whole)
-        fn = jax.tree.map(lambda leaf: leaf[0], formula.fn)
-        member = Member(reading.template.program(Numbers(reading.tape, fn)))
+        staged, fn = jax.tree.map(lambda leaf: leaf[0], (self.staged[0], formula.fn))
+        member = Member(staged(fn))
         return WideFormula(formula.fn, formula.domain, formula.conic, member, reading.sparsity)
 
     def parts(self, starts: jax.Array) -> list[Part]:
         """Each piece for all the terms, on the concatenation of their slacks."""
-        reading = self.reading
+        reading, own = self.reading, (self.formula.fn, self.staged)
         assert isinstance(reading, Reading)
 
-        def of_term(fn: Closure, start: jax.Array) -> list[Part]:
+        def of_term(fn: Closure, staged: list[Staged], start: jax.Array) -> list[Part]:
             inside: Any = np.True_
             if any(piece.two_sided for piece in reading.pieces):
                 inside = jnp.isfinite(jax.lax.stop_gradient(fn)(start)[0])
-            numbers = Numbers(reading.tape, fn)
-            parts = [piece.part(numbers, start, inside) for piece in reading.pieces]
-            return jax.tree.map(jnp.asarray, parts)
+            return [jax.tree.map(jnp.asarray, part(fn, start, inside)) for part in staged]
 
         starts = vary(jax.lax.stop_gradient(starts))
         if len(starts) == 1:
-            return of_term(jax.tree.map(lambda leaf: leaf[0], self.formula.fn), starts[0])
-        return list(map(_side_by_side, members(of_term, self.formula.fn, starts)))
+            return of_term(*jax.tree.map(lambda leaf: leaf[0], (*own, starts)))
+        return list(map(_side_by_side, members(of_term, *own, starts)))
 
 
 def _side_by_side(part: Part) -> Part:

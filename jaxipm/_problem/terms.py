@@ -79,6 +79,11 @@ class Stack:
         return reading.pieces if isinstance(reading, Reading) else []
 
     @property
+    def piece_weights(self) -> list:
+        """For each piece, the weights of its members in each term."""
+        return self.atom.weights if isinstance(self.atom, ReadFormula) else []
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is a function that the user wrote."""
         formula = self.atom.formula if isinstance(self.atom, ReadFormula) else self.atom
@@ -247,7 +252,7 @@ class _Walk:
             atom = self.trace_formula(atom, layout)
             reading = "" if self.opaque else read_term(term, atom, layout.size, self.any_path)
             if isinstance(reading, Reading | Whole):
-                atom = ReadFormula(atom, reading)
+                atom = ReadFormula.of(atom, reading)
             else:
                 reason = reading
         nu = None if term.nu is None else self.floating(term.nu)
@@ -259,14 +264,18 @@ class _Walk:
         leaves, structure = jax.tree.flatten(copies.data)
         size = None if isinstance(copies.data[0], Orthant | SecondOrder) else copies.size
         shapes = tuple((v.shape, v.dtype) for v in leaves)
-        self.groups[structure, shapes, size, self.is_dense[copies.source]].append(copies)
+        # Wide terms that differ in their numbers are better compiled apart than left unread.
+        reading = getattr(copies.data[0], "reading", None)
+        own = reading is not None and not reading.stackable and id(reading)
+        self.groups[structure, shapes, size, self.is_dense[copies.source], own].append(copies)
 
     def stackable_groups(self) -> list[list[_Copies]]:
         """Terms that differ only in their indices share a stack if unread, and not otherwise."""
         by_code = collections.defaultdict(list)
         for kind, group in self.groups.items():
             if isinstance(atom := group[0].data[0], ReadFormula):
-                by_code[atom.formula.fn.code].append(kind)
+                numbers = (v.tobytes() for v in jax.tree.leaves(atom.formula.fn.literals))
+                by_code[atom.formula.fn.code, *numbers].append(kind)
         reason = "it is one of many that differ in their indices; write their sum as one function"
         for kinds in (kinds for kinds in by_code.values() if len(kinds) > _MOST_READINGS):
             for copies in [copies for kind in kinds for copies in self.groups.pop(kind)]:

@@ -19,12 +19,13 @@ from jaxipm._reader.hessians import NARROW, Sparsity, find_sparsity
 from jaxipm._reader.members import TOO_WIDE, Generic, generic_pieces
 from jaxipm._reader.parts import Licence, Piece
 from jaxipm._reader.programs import Template, templates
+from jaxipm._reader.staging import Structural
 
 _SHARED = "its terms share variables"
 
 
 @dataclasses.dataclass(eq=False)
-class Reading:
+class Reading(Structural):
     tape: Tape
     pieces: list[Piece]
 
@@ -42,7 +43,7 @@ class Reading:
 
 
 @dataclasses.dataclass(eq=False)
-class Whole:
+class Whole(Structural):
     """A function that stays one term, but has a sparse Hessian."""
 
     tape: Tape

@@ -19,6 +19,7 @@ from jaxipm._jax.loops import vary
 from jaxipm._reader.forms import MOST_ENTRIES
 from jaxipm._reader.graph import REDUCTIONS, Op
 from jaxipm._reader.programs import Link, Program, Template
+from jaxipm._reader.staging import Structural
 from jaxipm._sparse.matrix import SparseMatrix, stack_rows
 from jaxipm._sparse.product import pick
 from jaxipm._sparse.structured import Structured
@@ -32,7 +33,7 @@ _SPARSE_SHARE = 0.25
 
 
 @dataclasses.dataclass(eq=False)
-class Sparsity:
+class Sparsity(Structural):
     # For each layer that the gradient passes through, which of its rows are long.
     long: dict[int, np.ndarray]
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxipm._barriers.entropy import acts_by_entry, origin_of_rule
 from jaxipm._jax.closure import Closure, Code
 from jaxipm._jax.fingerprint import structure
+from jaxipm._jax.literals import scan_counts
 from jaxipm._jax.trees import is_traced
 from jaxipm._matrices import functions
 from jaxipm._native.kernel import Kernel
@@ -29,8 +30,8 @@ from jaxipm._reader.zeros import matrix_support
 _MOST_UNROLLED = 50_000
 # Codes whose readings are kept for reuse.
 _CACHED = 1024
-# Readings of one code with different indices are kept up to this many variables in all.
-_VARIANT_ENTRIES = 2**24
+# So many readings of one code are kept, with different numbers or indices, and so many variables.
+_VARIANTS, _VARIANT_ENTRIES = 256, 2**20
 CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 _DETERMINANTS: dict[str, Callable] = {"det": jnp.linalg.det, "slogdet": jnp.linalg.slogdet}
 
@@ -40,23 +41,25 @@ _cache: collections.OrderedDict[Any, dict[tuple, dict]] = collections.OrderedDic
 def read(closure: Closure, reader: Callable, *options: Any, walker: Any = None) -> Any:
     """`reader(graph, result, *options)`, or the `Unreadable` that says why not.
 
-    Equal code with equal indices gets the same object back, so readings compare by identity.
+    Equal code with equal numbers and indices is read once.
     """
-    inputs = [*closure.constants, *closure.arguments]
+    inputs = [*closure.fixed, *closure.arguments]
+    numbers = {i: inputs[i] for i in range(len(closure.constants), len(closure.fixed))}
     integers = {
         i: np.asarray(v) for i, v in enumerate(inputs) if kind_of(v) in "biu" and not is_traced(v)
     }
     key = (closure.code, reader, options, tuple(integers))
     variants = _cache[key] = _cache.pop(key, {})
-    content = lambda used: tuple(integers[i].tobytes() for i in used)
+    values = np.array(list(numbers.values()))
+    content = lambda used: tuple(v.tobytes() for v in (values, *(integers[i] for i in used)))
     for used, readings in variants.items():
         if (reading := readings.get(content(used))) is not None:
             return reading
-    variable: Any = closure.code.jaxpr.invars[-1].aval
+    variable = closure.code.variable
     walk = (walker or Walk)(Graph(variable.size), variable.dtype)
     try:
         with np.errstate(all="ignore"):
-            reading = reader(walk.graph, walk.function(closure.code, integers), *options)
+            reading = reader(walk.graph, walk.function(closure.code, integers, numbers), *options)
     except Unreadable as reason:
         reading = Unreadable(str(reason))  # without the traceback, which holds the graph
     except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -64,7 +67,7 @@ def read(closure: Closure, reader: Callable, *options: Any, walker: Any = None) 
         reading = Unreadable(f"reading it failed with {error!r}")
     readings = variants.setdefault(used := tuple(sorted(walk.used)), {})
     readings[content(used)] = reading
-    if (len(readings) - 1) * variable.size > _VARIANT_ENTRIES:
+    if (len(readings) - 1) * variable.size > _VARIANT_ENTRIES or len(readings) > _VARIANTS:
         del readings[next(iter(readings))]
     if len(_cache) > _CACHED:
         _cache.popitem(last=False)
@@ -95,12 +98,14 @@ def kind_of(aval: Any) -> str:
 class Walk(Rules):
     unrolled = 0
 
-    def function(self, code: Code, integers: dict[int, np.ndarray]) -> Form:
+    def function(self, code: Code, integers: dict[int, np.ndarray], numbers: dict) -> Form:
         avals: list[Any] = [v.aval for v in code.jaxpr.invars[:-1]]
         inputs = [
             Constant(a.shape, None, (), i, integers.get(i), frozenset([i]), None, kind_of(a) == "c")
             for i, a in enumerate(avals)
         ]
+        for i, number in numbers.items():
+            inputs[i].known, inputs[i].origins = np.asarray(number), frozenset()
         size = self.graph.size
         x = View.of(Form.of_columns(1 + np.arange(size)), (size,))
         (result,) = self.call(code.jaxpr, [*inputs, x])
@@ -206,11 +211,7 @@ class Walk(Rules):
         self.unrolled += length * len(body.eqns)
         if self.unrolled > _MOST_UNROLLED or not length:
             raise Unreadable("it has a long scan; use vmap or slices")
-        # Later releases of JAX give the counts as a tree.
-        counts = (
-            map(len, p["ft_in"].unpack()) if "ft_in" in p else (p["num_consts"], p["num_carry"])
-        )
-        first, last = np.cumsum(list(counts))[:2]
+        first, last = np.cumsum(scan_counts(p))
         if (len(operands), len(eqn.outvars)) != (len(body.in_avals), len(body.out_avals)):
             raise Unreadable("it has a scan that forwards its operands")
         carry, outputs = operands[first:last], []

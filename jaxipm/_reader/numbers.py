@@ -19,13 +19,15 @@ from jaxipm._sparse.product import accumulate, pick
 DENSE_SHARE = 0.3
 # Sums of up to this many coefficients are written out.
 _FEW_TERMS = 2
+# A longer run of equal coefficients is stored as one. In a shorter run, being equal may be chance,
+# which should not call for another program.
+_LONG_RUN = 1000
 
 
 class Numbers:
     def __init__(self, tape: Tape, closure: Closure) -> None:
-        variable: Any = closure.code.jaxpr.invars[-1].aval
-        self.tape, self.dtype = tape, variable.dtype
-        self._inputs = [*closure.constants, *vary(closure.arguments)]
+        self.tape, self.dtype = tape, closure.code.variable.dtype
+        self._inputs = [*closure.fixed, *vary(closure.arguments)]
         self._made: dict[Any, list] = {}
 
     def array(self, wanted: Constant) -> Any:
@@ -69,14 +71,14 @@ class Numbers:
         return masks[np.searchsorted(self.tape.firsts, refs, "right")]
 
     def _times(self, values: jax.Array, factors: np.ndarray) -> jax.Array:
-        if np.all(factors == factors[0]):
-            return values if factors[0] == 1 else values * self.dtype.type(factors[0])
+        if is_run(factors):
+            return values * self.dtype.type(factors[0])
         return values * factors.astype(self.dtype)
 
     def coefficients(self, refs: np.ndarray, factors: np.ndarray) -> jax.Array:
         if refs.any():
             return self._times(self._look_up(refs.ravel()), factors.ravel()).reshape(refs.shape)
-        if factors.size and np.all(factors == factors.flat[0]):
+        if is_run(factors):
             return jnp.full(factors.shape, factors.flat[0], self.dtype)
         return jnp.asarray(factors.astype(self.dtype))
 
@@ -110,6 +112,13 @@ class Numbers:
     def affine(self, form: Form, columns: int) -> tuple[Operator, jax.Array]:
         """G and h such that the rows are h - G x."""
         return self.matrix(form.times(-1), columns), self.offsets(form)
+
+
+def is_run(factors: np.ndarray) -> bool:
+    """Whether one number can stand for them all."""
+    if factors.size <= _LONG_RUN:
+        return factors.size == 1 or (factors.size > 0 and not factors.any())
+    return bool(np.all(factors == factors.flat[0]))
 
 
 def is_dense(form: Form, columns: int) -> bool:

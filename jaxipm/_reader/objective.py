@@ -11,6 +11,7 @@ from jaxipm._reader.barrier import Whole, read_whole
 from jaxipm._reader.forms import Form, Tape, Unreadable
 from jaxipm._reader.graph import Graph
 from jaxipm._reader.numbers import DENSE_SHARE, Numbers, is_dense
+from jaxipm._reader.staging import Structural
 from jaxipm._sparse.operators import Operator, compose
 
 # P is formed if that takes no more products than this, for each entry of its factors.
@@ -18,7 +19,7 @@ _MODEST_FILL = 32
 
 
 @dataclasses.dataclass(eq=False)
-class Squares:
+class Squares(Structural):
     """affine + Σ weights · left · right, for affine forms."""
 
     tape: Tape
@@ -64,7 +65,7 @@ def read_objective(graph: Graph, result: Form) -> Squares | Whole:
 
 
 @dataclasses.dataclass(eq=False)
-class AffineRows:
+class AffineRows(Structural):
     tape: Tape
     rows: Form
     dense: bool

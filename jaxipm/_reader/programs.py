@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._jax.trees import pytree, static
+from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._reader.forms import Form, Unreadable
 from jaxipm._reader.graph import REDUCTIONS, Graph, Op
-from jaxipm._reader.numbers import Numbers
+from jaxipm._reader.numbers import Numbers, is_run
+from jaxipm._reader.staging import Structural
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Pattern, spans
+from jaxipm._sparse.product import pick
 
 # A map with no more entries than this is written out, so that XLA fuses it across the members.
 _WRITTEN_OUT = 16
@@ -37,7 +39,7 @@ class Link:
 
 
 @dataclasses.dataclass(eq=False)
-class Template:
+class Template(Structural):
     """Members that compute alike. Layer 0 is the slack, and the last link gives the result."""
 
     members: np.ndarray
@@ -47,8 +49,8 @@ class Template:
     links: list[list[Link]]
     # The entries that add up to each vector of coefficients, where each goes, and its length.
     recipes: list[tuple[Form, np.ndarray, int]]
-    # The vectors that are known, and the same for every member.
-    shared: list[np.ndarray | None]
+    # The one value in each vector that is all zeros, or a long run of 1 or of -1.
+    shared: list[float | None]
 
     def program(self, numbers: Numbers) -> "Program":
         count = len(self.members)
@@ -68,11 +70,7 @@ class Program:
         known = self.template.shared[position]
         if known is None:
             return self.data[position]
-        return (
-            jnp.full(len(known), known[0], dtype)
-            if np.all(known == known[0])
-            else known.astype(dtype)
-        )
+        return jnp.full(self.template.recipes[position][2], known, dtype)
 
     def follow(self, link: Link, values: list[jax.Array]) -> jax.Array:
         dtype, known = values[0].dtype, self.template.shared[link.offset]
@@ -80,7 +78,7 @@ class Program:
             _times(pattern, self.coefficients(position, dtype), values[layer])
             for layer, pattern, position in link.matrices
         ]
-        if known is None or known.any() or not terms:
+        if known != 0 or not terms:
             terms.append(jnp.asarray(self.coefficients(link.offset, dtype)))
         return functools.reduce(operator.add, terms)
 
@@ -96,14 +94,26 @@ class Program:
 
 
 def _times(pattern: Pattern, values: Any, v: jax.Array) -> jax.Array:
-    if pattern.size <= _WRITTEN_OUT and pattern.shape[0] <= _WRITTEN_OUT:
-        rows: list[list] = [[] for _ in range(pattern.shape[0])]
-        for entry, (row, column) in enumerate(zip(pattern.rows, pattern.columns, strict=True)):
-            rows[row].append(values[entry] * v[column])
-        return jnp.stack([sum(r[1:], r[0]) if r else jnp.zeros_like(v[0]) for r in rows])
+    (height, _), rows, columns = pattern.shape, pattern.rows, pattern.columns
+    if np.array_equal(rows, np.arange(height)) and height:
+        return values * _entries(v, columns)
+    if height == 1:
+        return sum_along(values * _entries(v, columns))[None]
+    if pattern.size <= _WRITTEN_OUT and height <= _WRITTEN_OUT:
+        terms, zero = jnp.unstack(values * _entries(v, columns)), jnp.zeros((), v.dtype)
+        own = lambda row: [terms[entry] for entry in np.flatnonzero(rows == row)] or [zero]
+        return jnp.stack([functools.reduce(operator.add, own(row)) for row in range(height)])
     if pattern.size == pattern.shape[0] * pattern.shape[1]:
         return jnp.reshape(values, pattern.shape) @ v
     return SparseMatrix(pattern, jnp.asarray(values)) @ v
+
+
+def _entries(v: jax.Array, at: np.ndarray) -> jax.Array:
+    """A few are taken by slices, which unlike a gather have no scatter for their gradient."""
+    if len(at) > _WRITTEN_OUT:
+        return pick(v, at)
+    runs = np.split(at, 1 + np.flatnonzero(np.diff(at) != 1))
+    return jax.lax.concatenate([jax.lax.slice_in_dim(v, r[0], r[-1] + 1) for r in runs], 0)
 
 
 def templates(graph: Graph, results: Form) -> list[Template]:
@@ -163,10 +173,10 @@ def _template(
     layer_of = np.repeat(np.arange(len(labels)), sizes)
 
     def coefficients(form: Form, into: np.ndarray, size: int, as_data: bool) -> int:
-        known = np.bincount(into, form.factors, count * size).reshape(count, size)
-        shared = not (as_data or form.refs.any()) and np.all(known == known[:1])
+        known = np.bincount(into, form.factors, count * size)
+        plain = is_run(known) and (known[0] == 0 or (abs(known[0]) == 1 and len(known) > 1))
         template.recipes.append((form, into, size))
-        template.shared.append(known[0] if shared else None)
+        template.shared.append(known[0] if plain and not (as_data or form.refs.any()) else None)
         return len(template.shared) - 1
 
     def link(at: np.ndarray, limits: bool = False) -> Link:

@@ -1,11 +1,12 @@
 """A reading that is wrong may cost a sure status, but never gives a wrong answer."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
-from jaxipm._jax.closure import Closure
 from jaxipm._reader.numbers import Numbers
 
 # Every constraint is active, so each of these arrays matters.
@@ -44,7 +45,8 @@ def test_ten_corruptions(monkeypatch):
 
     def faulty(self, tape, fn):
         spoilt = lambda v: v * jnp.where(v % 1 == MARK, 0.99, 1) if v.dtype == float else v
-        honest(self, tape, Closure(*jax.tree.map(spoilt, (fn.constants, fn.arguments)), fn.code))
+        data = {"constants": fn.constants, "arguments": fn.arguments}
+        honest(self, tape, dataclasses.replace(fn, **jax.tree.map(spoilt, data)))
 
     monkeypatch.setattr(Numbers, "__init__", faulty)
     batch = {name: np.tile(array, (1 + len(DATA), 1)) for name, array in DATA.items()}

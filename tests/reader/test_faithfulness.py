@@ -92,7 +92,7 @@ def test_a_parameter_from_a_newer_jax_keeps_the_function_whole():
         eqns = [newer if eqn is last else eqn for eqn in jaxpr.eqns]
         changed = jex.Jaxpr([], jaxpr.invars, jaxpr.outvars, eqns, debug_info=jaxpr.debug_info)
         code = Code(changed, closure.code.output)
-        reading = read(Closure(closure.constants, closure.arguments, code), read_affine)
+        reading = read(Closure(closure.fixed, closure.arguments, code), read_affine)
         assert isinstance(reading, Unreadable) and "novelty" in str(reading)
         tried.add(last.primitive.name)
     assert len(tried) >= 5
