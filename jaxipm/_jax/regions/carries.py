@@ -24,7 +24,7 @@ class Packing:
     def __init__(self, avals: Sequence[Any]) -> None:
         self.avals, by_dtype = avals, collections.defaultdict(list)
         for i, aval in enumerate(avals):
-            if aval.size <= _SMALL and getattr(aval.dtype, "kind", "?") in "bif":
+            if 0 < aval.size <= _SMALL and getattr(aval.dtype, "kind", "?") in "bif":
                 by_dtype[aval.dtype].append(i)
         self.groups = [group for group in by_dtype.values() if len(group) > 1]
         self.apart = sorted(set(range(len(avals))).difference(*self.groups))

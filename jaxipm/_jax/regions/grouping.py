@@ -4,6 +4,7 @@ import collections
 from typing import Any
 
 import jax.extend.core as jex
+from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import mlir
 
 from jaxipm._jax.regions.carries import with_packed_carries
@@ -75,6 +76,9 @@ def _region(like: Any, eqns: list, stage: int, readers: dict[Any, set[int]]) -> 
 
 
 def _lower_region(ctx: Any, *operands: Any, jaxpr: Any) -> Any:
+    # XLA would copy a constant operand into the region, and so leave that input unused.
+    if operands:
+        operands = hlo.OptimizationBarrierOp(list(operands)).results
     results = mlir.core_call_lowering(ctx, *operands, name="region", call_jaxpr=jaxpr)
     marks = {key: mlir.ir.StringAttr.get(value) for key, value in _MARKS.items()}
     results[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir.DictAttr.get(marks)

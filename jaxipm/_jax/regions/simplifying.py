@@ -44,6 +44,11 @@ def _written_out(rule: Callable, avals: tuple, params: tuple) -> Any:
     return fn and jax.make_jaxpr(fn)(*map(bare, avals))
 
 
+@functools.lru_cache(maxsize=256)
+def _empty(aval: Any) -> Any:
+    return jax.make_jaxpr(lambda: jax.lax.broadcast(aval.dtype.type(0), aval.shape))()
+
+
 class Flat:
     """Collects the equations of the jaxprs that it calls, each distinct one once."""
 
@@ -59,10 +64,17 @@ class Flat:
         for v, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             constant = jex.new_jaxpr_eqn([], [v], _constant_p, {"value": Identity(value)}, set())
             (values[v],) = self.add(constant, [])
-        read = lambda atom: values[atom] if is_variable(atom) else self.literal(atom)
+        read = lambda atom: self.filled(values[atom] if is_variable(atom) else self.literal(atom))
         for eqn in jaxpr.eqns:
             values.update(zip(eqn.outvars, self.add(eqn, list(map(read, eqn.invars))), strict=True))
         return list(map(read, jaxpr.outvars))
+
+    def filled(self, atom: Any) -> Any:
+        """An empty array is made where it is read: as a region's input it would go unused."""
+        if 0 not in getattr(atom.aval, "shape", ()):
+            return atom
+        (eqn,) = _empty(bare(atom.aval)).eqns
+        return self.add(eqn, list(map(self.literal, eqn.invars)))[0]
 
     def literal(self, atom: Any) -> Any:
         value = np.asarray(atom.val)
