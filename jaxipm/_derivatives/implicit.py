@@ -45,7 +45,7 @@ def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
 @jax.custom_jvp
 def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
     """The differentiable outputs, and everything else about the solve."""
-    return scheduled(_solve, data.working_bytes)(data, plan)
+    return scheduled(_solve, data.working_bytes, plan.method._many_steps)(data, plan)
 
 
 @precisely

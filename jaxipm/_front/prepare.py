@@ -25,6 +25,7 @@ from jaxipm._front.kinks import Lifted, Statement, lift
 from jaxipm._front.plain import with_start
 from jaxipm._front.retry import solve_with_retry
 from jaxipm._front.splitting import Split, split_terms
+from jaxipm._front.start import with_known_start
 from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import Closure, trace, tracing_once
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel
@@ -164,6 +165,7 @@ def prepare(
     plan = Plan(method, settings, given, _cast(ravel(known), dtype), restart)
     watched = functions if matrix_arguments else []
     data, plan = with_start(data, plan)
+    plan = with_known_start(data, plan)
     return Prepared(split.data(data), plan, barrier._node, x0, watched, lifted, split)
 
 

@@ -30,6 +30,6 @@ def _unread(data: Data, plan: Plan, node: Node) -> tuple[Data, Plan]:
     terms = flatten_terms(node, data.layout, data.dtype, opaque=True)
     terms = dataclasses.replace(terms, start=data.terms.start)
     inside = terms.needs_feasible_start if terms.needs_start else plan.settings.starts_inside
-    settings = dataclasses.replace(plan.settings, starts_inside=inside)
+    settings = dataclasses.replace(plan.settings, starts_inside=inside, starts_feasible=False)
     whole = dataclasses.replace(plan, settings=settings, restart=None)
     return dataclasses.replace(data, terms=terms), whole

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxipm._jax.loops import while_loop
 from jaxipm._jax.trees import pytree, static
@@ -24,8 +25,9 @@ class Settings:
     smoothing: jax.Array | None
     history: int = static(default=0)
     verbose: bool = static(default=False)
-    # Whether the starting x is known to be inside every term.
+    # Whether the starting x is known to be inside every term, and also to meet the equalities.
     starts_inside: bool = static(default=False)
+    starts_feasible: bool = static(default=False)
     # Whether the returned x must itself be strictly inside every term, and not only within the
     # tolerance of it. If None, it must when some term is a formula for a set that is no cone.
     strictly_inside: bool | None = static(default=None)
@@ -48,12 +50,16 @@ class Log:
         return cls(jnp.zeros((), jnp.int32), History(x, *[column] * 5))
 
     def record(self, row: History) -> "Log":
+        """A row whose phase is NaN is no step."""
+        taken = ~jnp.isnan(row.phase)
         if not len(self.history.t):
-            return Log(self.steps + 1, self.history)
+            return Log(self.steps + taken.astype(jnp.int32), self.history)
         # A method may work with more variables than the user has; the user's come first.
         row = dataclasses.replace(row, x=row.x[: self.history.x.shape[1]])
-        write = lambda rows, new: rows.at[self.steps].set(new, mode="drop")
-        return Log(self.steps + 1, jax.tree.map(write, self.history, row))
+        write = lambda rows, new: rows.at[self.steps].set(
+            jnp.where(taken, new, jnp.nan), mode="drop"
+        )
+        return Log(self.steps + taken.astype(jnp.int32), jax.tree.map(write, self.history, row))
 
 
 @pytree
@@ -82,6 +88,8 @@ class Method(abc.ABC):
 
     # Whether its answers are strictly feasible, so that a central path runs through them.
     _feasible: ClassVar[bool] = True
+    # Whether it takes hundreds of steps, which repay a longer compilation.
+    _many_steps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _run(
@@ -130,6 +138,6 @@ _HEADER = f"{'step':>5} {'phase':>5} {'value':>16} {'gap':>9} {'t':>9} {'decreme
 
 
 def _print_row(live: Any, step: Any, phase: Any, value: Any, *others: Any) -> None:
-    if live:
+    if live and not np.isnan(phase):
         rest = " ".join(f"{float(number):9.2e}" for number in others)
         print(f"{int(step):5d} {int(phase):5d} {float(value):16.8e} {rest}")

@@ -13,10 +13,13 @@ from jax import lax
 _SIDE, _PRODUCTS = 12, 4000
 
 
+def is_small(side: int, entries: int) -> bool:
+    """For a square of this side, and an operand with so many entries."""
+    return side <= _SIDE and 0 < side * entries <= _PRODUCTS
+
+
 def written_out(*avals: Any, kernel: Any, axes: int) -> Callable | None:
-    if axes or kernel.name not in _LOOPS or not 0 < kernel.side <= _SIDE:
-        return None
-    if not all(0 < kernel.side * aval.size <= _PRODUCTS for aval in avals):
+    if axes or kernel.name not in _LOOPS or not all(is_small(kernel.side, v.size) for v in avals):
         return None
     return functools.partial(_LOOPS[kernel.name], kernel)
 
@@ -41,6 +44,20 @@ def _cholesky(kernel: Any, matrix: jax.Array) -> list[jax.Array]:
         return lax.dynamic_update_index_in_dim(upper, row, i, 0, allow_negative_indices=False)
 
     return [_repeat(kernel.side, add_row, jnp.zeros_like(matrix)).T]
+
+
+def triangle_of(tall: jax.Array) -> jax.Array:
+    """R of the QR factorisation. Modified Gram-Schmidt gives it as accurately as reflections do."""
+    index = lax.iota(np.int32, side := tall.shape[1])
+
+    def add_row(i: jax.Array, state: tuple) -> tuple:
+        rest, upper = state
+        column = _entry(rest, i, 1)
+        unit = column * lax.rsqrt(column @ column)
+        row = jnp.where(index < i, 0, unit @ rest)
+        return rest - unit[:, None] * row[None], jnp.where(index[:, None] == i, row[None], upper)
+
+    return _repeat(side, add_row, (tall, 0 * tall[:side]))[1]
 
 
 def _solve(kernel: Any, lower: jax.Array, rhs: jax.Array) -> list[jax.Array]:

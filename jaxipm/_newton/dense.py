@@ -54,11 +54,8 @@ class DenseFactor(Factor, Reduced):
     def descend(self, v: jax.Array) -> jax.Array:
         return self.primal.solve(v)
 
-    def inner(self, u: jax.Array, v: jax.Array) -> jax.Array:
-        return jnp.sum(self.primal.whiten(u) * self.primal.whiten(v))
-
     def unconstrained_norm(self, v: jax.Array) -> jax.Array:
-        return jnp.sqrt(self.inner(v, v))
+        return jnp.sqrt(jnp.sum(self.primal.whiten(v) ** 2))
 
     def dependencies(self, A: Operator, units: Units) -> jax.Array:
         rows = A.transposed().T * units.x[None] / units.b[:, None]

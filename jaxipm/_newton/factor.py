@@ -84,12 +84,8 @@ class Reduced(abc.ABC):
         """The x of `solve(v, 0)`, for a v whose y is zero."""
 
     @abc.abstractmethod
-    def inner(self, u: jax.Array, v: jax.Array) -> jax.Array:
-        """u·descend(v), for two such vectors."""
-
-    @abc.abstractmethod
     def unconstrained_norm(self, v: jax.Array) -> jax.Array:
-        """About what √inner(v, v) would be without the equalities."""
+        """About what √(v·descend(v)) would be without the equalities."""
 
 
 class Factor(abc.ABC):

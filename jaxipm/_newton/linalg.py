@@ -9,6 +9,7 @@ import numpy as np
 from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import pytree, static, sum_along
 from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
+from jaxipm._native.small import is_small, triangle_of
 from jaxipm._sparse.ldl import LDL
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.operators import Curvature, Dense, diagonal_of
@@ -97,9 +98,12 @@ class Cholesky:
 
     def updated(self, rows: jax.Array) -> "Cholesky":
         """The factor of matrix + rows @ rows.T. Using QR, it never squares the condition number."""
+        tall = jnp.concatenate([rows, self.lower], axis=1).T
+        if is_small(len(rows), tall.size):
+            return Cholesky(triangle_of(tall).T)
         # One member at a time, so that this rare step does not limit the size of a batch's chunks.
         upper = jax.custom_batching.sequential_vmap(lambda tall: jnp.linalg.qr(tall, mode="r"))
-        return Cholesky(upper(jnp.concatenate([rows, self.lower], axis=1).T).T)
+        return Cholesky(upper(tall).T)
 
     @property
     def ok(self) -> jax.Array:

@@ -99,9 +99,6 @@ class _Refined(Reduced):
     def descend(self, v: jax.Array) -> jax.Array:
         return self.solve(v, jnp.zeros_like(self.units.b))[0]
 
-    def inner(self, u: jax.Array, v: jax.Array) -> jax.Array:
-        return u @ self.descend(v)
-
     def unconstrained_norm(self, v: jax.Array) -> jax.Array:
         return self.system.factor.unconstrained_norm(v)
 

@@ -1,5 +1,7 @@
 """The terms that a function is read as add up to the function."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +46,7 @@ def assert_adds_up(fn, reading):
     def expand(F, t):
         # Scaling keeps symmetric data symmetric.
         moved = jax.tree.map(lambda v: v if v.dtype.kind in "bi" else v * t, closure)
+        moved = dataclasses.replace(moved, literals=closure.literals)
         both = jax.vmap(jax.value_and_grad(lambda x: F(moved, x)))(np.stack([x, -x]))
         return jnp.append(both[1][0], both[0][0] - both[0][1])
 

@@ -113,7 +113,7 @@ def find_feasible(
     point = Point(origin.x, jnp.zeros_like(problem.b), s, jax.tree.map(jnp.zeros_like, s))
     found = Outcome(origin.cause, point, zero + jnp.inf, zero, jnp.asarray(False), zero)
     running, trouble = is_cause(origin.cause, Cause.RUNNING), Cause.BAD_START
-    if len(problem.b) or not settings.starts_inside:
+    if not settings.starts_feasible and (len(problem.b) or not settings.starts_inside):
         on_subspace = residuals_at(problem, origin.units, point).primal_error <= problem.eps**EXACT
         needed = running & ~(on_subspace & jnp.isfinite(problem.barrier(origin.x)))
         flat = problem.objective.only_if(jnp.asarray(False))

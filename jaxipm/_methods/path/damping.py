@@ -21,8 +21,8 @@ def damped_length(decrement: jax.Array) -> jax.Array:
 
 def searched_step(geometry: Geometry, here: Local, t: jax.Array, active: Any) -> jax.Array:
     """The Newton step for t·c + F: damped, or longer where that is sure to gain more."""
-    problem, pull = geometry.problem, t * geometry.c + here.gradient
-    step, decrement = geometry.newton_step(here, pull), geometry.norm(here, pull)
+    problem, pull = geometry.problem, here.pull(t)
+    step, decrement = geometry.newton_step(here, pull), pull.norm
     # Without self-concordance no length is safe, and no gain is sure.
     safe = damped_length(decrement) * geometry.concordant
     sure = (decrement - jnp.log1p(decrement)) * geometry.concordant

@@ -2,21 +2,22 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxipm._geometry.complexity import estimate
 from jaxipm._jax.batching import members
-from jaxipm._jax.trees import all_finite, any_true, largest, select
+from jaxipm._jax.loops import vary
+from jaxipm._jax.trees import any_true, largest, pytree, select
 from jaxipm._methods.driver import Log, Method, Outcome, Settings, iterate
 from jaxipm._methods.embedding.primal_dual import NU_MARGIN, find_feasible
 from jaxipm._methods.origin import Origin
-from jaxipm._methods.path.approach import FAR, Approach, approach_step
+from jaxipm._methods.path.approach import FAR, approach
 from jaxipm._methods.path.epigraph import is_linear, lift, lower
-from jaxipm._methods.path.local import Geometry
-from jaxipm._methods.path.state import Path
+from jaxipm._methods.path.local import Geometry, Local
+from jaxipm._methods.path.state import Move, Path, gap_bound
 from jaxipm._problem.problem import Point, Problem
 from jaxipm._problem.residuals import residuals_at
 from jaxipm._problem.solution import History
@@ -30,10 +31,32 @@ _CONSTANT = 100
 _OVERSHOOT = 4
 
 
+@pytree
+class _State:
+    """The last good point, and the step from it. No factor is carried: each pass makes its own."""
+
+    path: Path
+    move: Move
+    # That of the step: 0 on the way to the main path, 1 along it, and NaN before the first step.
+    phase: jax.Array
+
+    @property
+    def cause(self) -> jax.Array:
+        return self.path.cause
+
+
 class PathMethod(Method):
+    _many_steps: ClassVar[bool] = True
+
     @abc.abstractmethod
-    def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
-        """One Newton step along the main path."""
+    def _step(
+        self, geometry: Geometry, here: Local, path: Path, t_max: Any, active: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """One Newton step along the main path, and the t that it aims at."""
+
+    def _gap(self, geometry: Geometry, here: Local, path: Path, move: Move) -> jax.Array:
+        """The bound at `here`, which that step from `path` has led to."""
+        return gap_bound(path.nu, here.pull(move.t).norm, move.t)
 
     @property
     def _invariant(self) -> float:
@@ -66,7 +89,7 @@ class PathMethod(Method):
         )
 
         path, log = self._follow(geometry, x, nu, certified, cause, lifted, settings, log)
-        cost = origin.units.near(problem.objective, path.here.x[: problem.size]).cost
+        cost = origin.units.near(problem.objective, path.x[: problem.size]).cost
         geometry = dataclasses.replace(
             geometry, units=dataclasses.replace(geometry.units, cost=cost)
         )
@@ -86,52 +109,70 @@ class PathMethod(Method):
         settings: Settings,
         log: Log,
     ) -> tuple[Path, Log]:
-        c, here, eps = geometry.c, geometry.at(start), geometry.problem.eps
-        zero, infinite = jnp.zeros_like(nu), jnp.full_like(nu, jnp.inf)
-        whole = here.factor.unconstrained_norm(c)
-        constant = is_cause(cause, Cause.RUNNING) & (
-            geometry.norm(here, c) <= _CONSTANT * eps * whole
+        zero, nothing = jnp.zeros_like(nu), jnp.zeros_like(start)
+
+        def advance(state: _State, active: jax.Array) -> tuple[_State, History]:
+            move, first = state.move, jnp.isnan(state.phase)
+            here = geometry.at(state.path.x + move.step, move.anchor, active)
+            here = dataclasses.replace(here, anchor=select(first, here.g, here.anchor))
+            path = self._arrival(geometry, start, certified, here, state)
+            following = move.joined & (path.decrement <= min(self._invariant, 1 / 9))
+            following |= state.phase == 1
+            active &= is_cause(path.cause, Cause.RUNNING)
+
+            def follow() -> Move:
+                wanted = _wanted_gap(geometry, path, settings)
+                t_max = jnp.maximum(_OVERSHOOT * path.nu / wanted, path.t)
+                if settings.smoothing is not None:
+                    t_max = jnp.minimum(t_max, 1 / settings.smoothing)
+                step, t = self._step(geometry, here, path, t_max, active & following)
+                return vary(Move(step, t, nothing, following))
+
+            def come_nearer() -> Move:
+                far = unbounded | (_distance(geometry, start, path) > FAR)
+                own = (move, path.nu, far, active & ~following)
+                return vary(approach(geometry, self._auxiliary, here, *own))
+
+            value = geometry.c @ path.x
+            row = History(path.x, path.t, path.decrement, value, path.gap, state.phase)
+            move = jax.lax.cond(following, follow, come_nearer)
+            return _State(path, move, following.astype(zero.dtype)), row
+
+        def arrived(state: _State) -> jax.Array:
+            on_path = (state.phase == 1) & (state.path.decrement <= self._invariant)
+            return on_path & _far_enough(geometry, state.path, settings)
+
+        path = Path(cause, start, zero, zero, zero + jnp.inf, nu)
+        state = _State(path, Move(nothing, zero, nothing, jnp.asarray(False)), zero + jnp.nan)
+        state, log = iterate(advance, state, log, settings, arrived)
+        return state.path, log
+
+    def _arrival(
+        self, geometry: Geometry, start: jax.Array, certified: Any, here: Local, state: _State
+    ) -> Path:
+        """The path at `here`; or at the last good point, if the step broke what theory promises."""
+        old, move, eps = state.path, state.move, geometry.problem.eps
+        decrement, seen = here.pull(move.t).plus(-1, here.anchor).norm, here.g.norm**2
+        gap = jnp.where(move.joined, gap_bound(old.nu, decrement, move.t), jnp.inf)
+        gap = jnp.where(state.phase == 1, self._gap(geometry, here, old, move), gap)
+        nu = jnp.where(certified, old.nu, jnp.fmax(old.nu, seen))
+        new = Path(old.cause, here.x, move.t, decrement, gap, nu)
+
+        broken = ~(here.inside & jnp.isfinite(decrement + seen))
+        broken |= (decrement > self._widest) & ((state.phase == 1) | self._auxiliary)
+        first, whole = jnp.isnan(state.phase), here.c.norm
+        if len(geometry.problem.A):
+            whole = here.factor.unconstrained_norm(geometry.c)
+        constant = first & (here.c.norm <= _CONSTANT * eps * whole)
+        cause = first_cause(
+            (constant, Cause.OPTIMAL),
+            (first, Cause.RUNNING),
+            (broken, Cause.NUMERICAL_ERROR),
+            (certified & (seen > NU_MARGIN * old.nu), Cause.NU_TOO_LOW),
+            (_distance(geometry, start, new) > 1 / eps, Cause.NO_PATH),
         )
-        cause = first_cause((constant, Cause.OPTIMAL), otherwise=cause)
-        path = Path(cause, here, zero, zero, jnp.where(constant, 0, infinite), nu)
-
-        def checked(old: Path, new: Path, phase: int) -> tuple[Path, History]:
-            """Keeps the last good point if the step broke what the theory promises."""
-            seen = geometry.norm(new.here, new.here.gradient) ** 2
-            broken = ~all_finite((new.here.value, new.decrement, seen))
-            broken |= (new.decrement > self._widest) & (phase == 1 or self._auxiliary)
-            cause = first_cause(
-                (broken, Cause.NUMERICAL_ERROR),
-                (certified & (seen > NU_MARGIN * new.nu), Cause.NU_TOO_LOW),
-                (_distance(geometry, start, new) > 1 / eps, Cause.NO_PATH),
-            )
-            new = dataclasses.replace(new, nu=jnp.where(certified, new.nu, jnp.fmax(new.nu, seen)))
-            new = dataclasses.replace(select(broken, old, new), cause=cause)
-            return new, History(
-                new.here.x, new.t, new.decrement, c @ new.here.x, new.gap, zero + phase
-            )
-
-        def approach(state: Approach, active: jax.Array) -> tuple[Approach, History]:
-            far = unbounded | (_distance(geometry, start, state.path) > FAR)
-            new = approach_step(geometry, self._auxiliary, state, far, active)
-            path, row = checked(state.path, new.path, 0)
-            return dataclasses.replace(new, path=path), row
-
-        def follow(path: Path, active: jax.Array) -> tuple[Path, History]:
-            t_max = jnp.maximum(
-                _OVERSHOOT * path.nu / _wanted_gap(geometry, path, settings), path.t
-            )
-            if settings.smoothing is not None:
-                t_max = jnp.minimum(t_max, 1 / settings.smoothing)
-            return checked(path, self._step(geometry, path, t_max, active), 1)
-
-        on_path = lambda state: state.joined & (state.path.decrement <= min(self._invariant, 1 / 9))
-        state = Approach(path, here.gradient, jnp.asarray(False))
-        state, log = iterate(approach, state, log, settings, on_path)
-        arrived = lambda path: (
-            (path.decrement <= self._invariant) & _far_enough(geometry, path, settings)
-        )
-        return iterate(follow, state.path, log, settings, arrived)
+        new = select(broken | first, old, new)
+        return dataclasses.replace(new, cause=cause, gap=jnp.where(constant, 0, new.gap))
 
 
 def _complexity(
@@ -153,12 +194,12 @@ def _complexity(
 
 
 def _distance(geometry: Geometry, start: jax.Array, path: Path) -> jax.Array:
-    return largest((path.here.x - start) / geometry.units.horizon)
+    return largest((path.x - start) / geometry.units.horizon)
 
 
 def _wanted_gap(geometry: Geometry, path: Path, settings: Settings) -> jax.Array:
     """It makes no allowance for rounding; the verdict does, if rounding ends the path first."""
-    value = jnp.abs(geometry.c @ path.here.x)
+    value = jnp.abs(geometry.c @ path.x)
     return settings.tol * jnp.maximum(value, jnp.minimum(geometry.units.cost, 1))
 
 
@@ -174,8 +215,8 @@ def _far_enough(geometry: Geometry, path: Path, settings: Settings) -> jax.Array
 def _verdict(
     geometry: Geometry, start: jax.Array, path: Path, settings: Settings
 ) -> tuple[Point, jax.Array]:
-    problem, units, here = geometry.problem, geometry.units, path.here
-    y = -geometry.split(here, geometry.c)[1]
+    problem, units, here = geometry.problem, geometry.units, geometry.at(path.x, 0 * path.x)
+    y = -geometry.split(here.factor, geometry.c)[1]
     point = geometry.multipliers(here, path.t)
     point = select(
         path.t > 0, point, Point(here.x, y, point.s, jax.tree.map(jnp.zeros_like, point.z))

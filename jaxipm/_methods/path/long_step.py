@@ -9,8 +9,8 @@ from jaxipm._barriers.arguments import require
 from jaxipm._jax.trees import pytree, static
 from jaxipm._methods.path.damping import searched_step
 from jaxipm._methods.path.follow import PathMethod
-from jaxipm._methods.path.local import Geometry
-from jaxipm._methods.path.state import Path, gap_bound
+from jaxipm._methods.path.local import Geometry, Local
+from jaxipm._methods.path.state import Path
 
 
 @pytree
@@ -22,12 +22,12 @@ class LongStep(PathMethod):
 
     factor: float = static(default=10.0)
 
-    def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
+    def _step(
+        self, geometry: Geometry, here: Local, path: Path, t_max: Any, active: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         centered = path.decrement <= self._invariant
         t = jnp.where(centered, jnp.minimum(self.factor * path.t, t_max), path.t)
-        here = geometry.at(path.here.x + searched_step(geometry, path.here, t, active), active)
-        decrement = geometry.norm(here, t * geometry.c + here.gradient)
-        return Path(path.cause, here, t, decrement, gap_bound(path.nu, decrement, t), path.nu)
+        return searched_step(geometry, here, t, active), t
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "factor", float(self.factor))

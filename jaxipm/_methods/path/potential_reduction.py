@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxipm._jax.trees import inner, pytree
 from jaxipm._methods.path.damping import searched_step
 from jaxipm._methods.path.follow import PathMethod
-from jaxipm._methods.path.local import Geometry
-from jaxipm._methods.path.state import Path, gap_bound
+from jaxipm._methods.path.local import Geometry, Local
+from jaxipm._methods.path.state import Move, Path, gap_bound
 
 
 @pytree
@@ -21,21 +21,22 @@ class PotentialReduction(PathMethod):
     never evaluated. On a set that is no cone, the gap's bound stands in for sᵀz.
     """
 
-    def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
+    def _step(
+        self, geometry: Geometry, here: Local, path: Path, t_max: Any, active: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         t = jnp.minimum((path.nu + jnp.sqrt(path.nu)) / path.gap, t_max)
-        step = searched_step(geometry, path.here, t, active)
-        here = geometry.at(path.here.x + step, active)
-        decrement = geometry.norm(here, t * geometry.c + here.gradient)
+        return searched_step(geometry, here, t, active), t
 
+    def _gap(self, geometry: Geometry, here: Local, path: Path, move: Move) -> jax.Array:
+        t, decrement = move.t, here.pull(move.t).norm
         new_gap = gap_bound(path.nu, decrement, t)
         if all(block.conic for block in geometry.problem.blocks):
             point = geometry.multipliers(here, t)
             new_gap = jnp.minimum(new_gap, inner(point.s, point.z))
         # The old z still bounds the optimum. The reduced cost avoids cancellation.
-        y = geometry.split(here, t * geometry.c + here.gradient)[1] / t
-        old_gap = path.gap + (geometry.c - y @ geometry.problem.A) @ step
-        gap = jnp.where(decrement <= self._invariant, new_gap, old_gap)
-        return Path(path.cause, here, t, decrement, gap, path.nu)
+        y = geometry.split(here.factor, t * geometry.c + here.gradient)[1] / t
+        old_gap = path.gap + (geometry.c - y @ geometry.problem.A) @ move.step
+        return jnp.where(decrement <= self._invariant, new_gap, old_gap)
 
     @property
     def _invariant(self) -> float:

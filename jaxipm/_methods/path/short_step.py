@@ -9,8 +9,8 @@ from jaxipm._barriers.arguments import require
 from jaxipm._geometry.optimal_damping import RESTORED, WIDEST, optimal_length
 from jaxipm._jax.trees import pytree, static
 from jaxipm._methods.path.follow import PathMethod
-from jaxipm._methods.path.local import Geometry
-from jaxipm._methods.path.state import Path, gap_bound
+from jaxipm._methods.path.local import Geometry, Local
+from jaxipm._methods.path.state import Path
 
 
 @pytree
@@ -31,26 +31,22 @@ class ShortStep(PathMethod):
     delta: float = static(default=0.1)
     start: str = static(default="auxiliary")
 
-    def _step(self, geometry: Geometry, path: Path, t_max: Any, active: jax.Array) -> Path:
-        c, here = geometry.c, path.here
-        t = jnp.minimum(self._raised(geometry, path), t_max)
-        step = geometry.newton_step(here, t * c + here.gradient)
-        if self.schedule == "optimal":
-            step *= optimal_length(geometry.norm(here, t * c + here.gradient))
-        here = geometry.at(here.x + step, active)
-        decrement = geometry.norm(here, t * c + here.gradient)
-        return Path(path.cause, here, t, decrement, gap_bound(path.nu, decrement, t), path.nu)
+    def _step(
+        self, geometry: Geometry, here: Local, path: Path, t_max: Any, active: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        t = jnp.minimum(self._raised(here, path), t_max)
+        step = geometry.newton_step(here, pull := here.pull(t))
+        return step * optimal_length(pull.norm) if self.schedule == "optimal" else step, t
 
-    def _raised(self, geometry: Geometry, path: Path) -> jax.Array:
+    def _raised(self, here: Local, path: Path) -> jax.Array:
         if self.schedule == "classic":
             return path.t * (1 + 1 / (8 * jnp.sqrt(path.nu)))
         if self.schedule == "delta":
             return path.t * (1 + self.delta / jnp.sqrt(path.nu))
         widest = WIDEST if self.schedule == "optimal" else 1 / 4
         # The larger root η of ‖r + η·t·c‖* = widest, where r = t·c + g.
-        tc = path.t * geometry.c
-        r = tc + path.here.gradient
-        rr, rc, cc = (geometry.inner(path.here, *pair) for pair in ((r, r), (r, tc), (tc, tc)))
+        r = here.pull(path.t)
+        rr, rc, cc = r.inner(r), path.t * r.inner(here.c), (path.t * here.c.norm) ** 2
         eta = (jnp.sqrt(rc**2 + cc * (widest**2 - rr)) - rc) / cc
         return path.t * (1 + eta)
 

@@ -6,19 +6,30 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm._jax.trees import pytree
-from jaxipm._methods.path.local import Local
 
 
 @pytree
 class Path:
-    """`decrement` is ‖t·c + g‖* at `here`, and `gap` bounds cᵀx minus the optimum."""
+    """`decrement` is ‖t·c + g‖* at x, and `gap` bounds cᵀx minus the optimum."""
 
     cause: jax.Array
-    here: Local
+    x: jax.Array
     t: jax.Array
     decrement: jax.Array
     gap: jax.Array
     nu: jax.Array
+
+
+@pytree
+class Move:
+    """A step, after which x should nearly minimise t·cᵀx + F - anchorᵀx."""
+
+    step: jax.Array
+    t: jax.Array
+    # σ·g(x₀) on the auxiliary path, and zero on the main one.
+    anchor: jax.Array
+    # Whether t is that of the main path.
+    joined: jax.Array
 
 
 def gap_bound(nu: Any, decrement: jax.Array, t: jax.Array) -> jax.Array:
