@@ -3,8 +3,10 @@
 They apply to one `jit` alone, so no setting of JAX's changes.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,10 +17,12 @@ from jaxipm._jax.trees import is_traced
 # From no saving to the most. The older code generator compiles twice as fast, and its code is as
 # quick except on long arrays. Each option is used only if the installed XLA knows it.
 _OLDER = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMISED = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-}
+# The loops have been simplified already, and these passes are slow to find that out.
+_LOOP_PASSES = (
+    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking,"
+    "while-loop-trip-count-annotator"
+)
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": _LOOP_PASSES}
 _SAVINGS: tuple[dict[str, Any], ...] = ({}, _OLDER, _OLDER | _UNOPTIMISED)
 
 
@@ -27,14 +31,28 @@ def jit_by_size(fn: Callable, saving: Callable[..., int], **options: Any) -> Cal
 
     @functools.cache
     def jitted(level: int) -> Callable:
-        return jax.jit(fn, compiler_options=_accepted(_SAVINGS[level]) or None, **options)
+        accepted = dict(_accepted(*_SAVINGS[level].items()))
+        return jax.jit(fn, compiler_options=accepted or None, **options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         eager = _is_outermost(args) and jax.default_backend() == "cpu"
-        return jitted(saving(*args) if eager else 0)(*args)
+        with without_collecting():
+            return jitted(saving(*args) if eager else 0)(*args)
 
     return call
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that stay alive, which the collector would keep revisiting."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _is_outermost(args: Any) -> bool:
@@ -44,12 +62,11 @@ def _is_outermost(args: Any) -> bool:
     return jex.get_opaque_trace_state() == eager and not is_traced(args)
 
 
-def _accepted(wanted: dict[str, Any]) -> dict[str, Any]:
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile({name: wanted[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in wanted.items() if is_known(name)}
+@functools.cache
+def _accepted(*wanted: tuple[str, Any]) -> tuple:
+    try:
+        if wanted:
+            jax.jit(lambda: None).lower().compile(dict(wanted))
+    except jax.errors.JaxRuntimeError:
+        return () if len(wanted) == 1 else _accepted(wanted[0]) + _accepted(*wanted[1:])
+    return wanted

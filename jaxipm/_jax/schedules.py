@@ -15,6 +15,7 @@ from jax import lax
 from jax.interpreters import batching, mlir, partial_eval
 
 from jaxipm._jax.batching import in_chunks
+from jaxipm._jax.compiling import without_collecting
 from jaxipm._jax.meshes import across_devices
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.regions.carries import Packing
@@ -34,6 +35,7 @@ def scheduled(fn: Callable, member_bytes: int, hot: bool = False) -> Callable:
     """
     fn = _traced_once(fn)
 
+    @without_collecting()
     def bind(member: Callable, flags: Sequence[bool], leaves: list) -> Any:
         own = [leaf[0] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
         closed, shapes = jax.make_jaxpr(member, return_shape=True)(*own)
@@ -142,6 +144,7 @@ def _takes_regions(ctx: Any) -> bool:
     return IS_SUPPORTED and alone and not module.lowering_parameters.for_export
 
 
+@without_collecting()
 def _lower_for_cpu(ctx: Any, *operands: Any, **params: Any) -> Any:
     if not _takes_regions(ctx) or 0 in _batch_shape(ctx.avals_in, params["levels"]):
         return mlir.lower_fun(_by_chunks)(ctx, *operands, **params)

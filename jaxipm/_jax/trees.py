@@ -120,23 +120,24 @@ def largest(tree: PyTree) -> Any:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
     if not leaves:
         return 0.0
-    result = functools.reduce(
-        jax.lax.max, [_reduce(jax.lax.max, jax.lax.abs(leaf)) for leaf in leaves]
-    )
-    return jax.lax.select(jax.lax.is_finite(result), result, jax.lax.full_like(result, np.inf))
+    # Magnitudes are ordered as their bits are, with NaN last, and integers compare much faster.
+    dtype = jnp.result_type(*leaves)
+    integer, convert = np.dtype(f"i{dtype.itemsize}"), jax.lax.bitcast_convert_type
+    bits = (convert(jax.lax.abs(leaf.astype(dtype)), integer) for leaf in leaves)
+    result = functools.reduce(jax.lax.max, (_reduce(jax.lax.max, v) for v in bits))
+    return convert(jax.lax.min(result, np.array(np.inf, dtype).view(integer)), dtype)
 
 
 def _reduce(combine: Callable, array: jax.Array) -> jax.Array:
-    """Reduces from 0, and keeps NaN, which a vectorised maximum may drop."""
+    """Reduces from 0."""
     zero, axes = np.zeros((), array.dtype), tuple(range(array.ndim))
     if array.size <= _SHORT:
         return jax.lax.reduce(array, zero, combine, axes)
     if array.size > _SLOW_TO_FOLD:
         zero = jax.lax.optimization_barrier(zero)
     # XLA compiles a long reduction to three loops, unless it has two results.
-    both = lambda a, b: (combine(a[0], b[0]), a[1] | b[1])
-    result, has_nan = jax.lax.reduce((array, array != array), (zero, np.False_), both, axes)
-    return jax.lax.select(has_nan, jax.lax.full_like(result, np.nan), result)
+    both, nothing = lambda a, b: (combine(a[0], b[0]), a[1]), jax.lax.full(array.shape, False)
+    return jax.lax.reduce((array, nothing), (zero, np.False_), both, axes)[0]
 
 
 def any_true(tree: PyTree) -> Any:

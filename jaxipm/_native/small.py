@@ -1,4 +1,4 @@
-"""The dense kernels as plain loops, for matrices so small that a call costs more than its work."""
+"""The kernels as plain loops, for matrices so small that a call costs more than its work."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxipm._jax.stacked import over_members
+
 # Beyond this side, or this many products, the blocked loops in C++ repay the call.
 _SIDE, _PRODUCTS = 12, 4000
+# So does the loop over a sparse matrix with more entries.
+_ENTRIES = 200
+_UNCHECKED: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def is_small(side: int, entries: int) -> bool:
@@ -19,9 +24,26 @@ def is_small(side: int, entries: int) -> bool:
 
 
 def written_out(*avals: Any, kernel: Any, axes: int) -> Callable | None:
-    if axes or kernel.name not in _LOOPS or not all(is_small(kernel.side, v.size) for v in avals):
+    if kernel.name == "product":
+        return _product(kernel, max(aval.size for aval in avals), axes)
+    if kernel.name not in _LOOPS or not all(is_small(kernel.side, v.size) for v in avals):
         return None
-    return functools.partial(_LOOPS[kernel.name], kernel)
+    return over_members(functools.partial(_LOOPS[kernel.name], kernel), axes)
+
+
+def _product(kernel: Any, entries: int, axes: int) -> Callable | None:
+    """A sparse matrix times a vector, with each row padded to the longest."""
+    pattern = kernel.pattern
+    into, source = (pattern.rows, pattern.columns)[:: -1 if kernel.transposed else 1]
+    counts = np.bincount(into, minlength=pattern.shape[kernel.transposed])
+    if max(entries, len(counts) * counts.max()) > _ENTRIES:
+        return None
+    within = np.arange(counts.max())[:, None]
+    there = within < counts
+    at = np.argsort(into, kind="stable")[np.where(there, np.cumsum(counts) - counts + within, 0)]
+    take = lambda v, index: v.at[index.astype(np.int32)].get(**_UNCHECKED)
+    terms = lambda values, x: jnp.where(there, take(values, at) * take(x, source[at]), 0)
+    return over_members(lambda values, x: [terms(values, x).sum(axis=0)], axes)
 
 
 def _entry(array: jax.Array, i: Any, axis: int = 0) -> jax.Array:
@@ -61,19 +83,20 @@ def triangle_of(tall: jax.Array) -> jax.Array:
 
 
 def _solve(kernel: Any, lower: jax.Array, rhs: jax.Array) -> list[jax.Array]:
-    index, last = lax.iota(np.int32, kernel.side)[:, None], kernel.side - 1
+    below = lax.broadcasted_iota(np.int32, lower.shape, 0) > lax.iota(np.int32, kernel.side)[None]
+    scale = 1 / lax.slice(lower.ravel(), (0,), (lower.size,), (kernel.side + 1,))
+    # With a unit diagonal, and each column of unknowns along a row, a pass is one product.
+    unit, x = jnp.where(below, lower * scale[None], 0), rhs.T
 
-    def eliminate(i: jax.Array, x: jax.Array, axis: int) -> jax.Array:
-        line = _entry(lower, i, axis)
-        known = _entry(x, i)[None] * (1 / _entry(line, i))
-        done = index < i if axis else index > i
-        return jnp.where(done, x, jnp.where(index == i, known, x - line[:, None] * known))
+    def eliminate(lines: jax.Array, i: jax.Array, x: jax.Array) -> jax.Array:
+        return x - _entry(x, i, 1)[:, None] * _entry(lines, i)[None]
 
     if kernel.forward:
-        rhs = _repeat(kernel.side, lambda i, x: eliminate(i, x, 1), rhs)
+        x = _repeat(kernel.side - 1, functools.partial(eliminate, unit.T), x) * scale[None]
     if kernel.backward:
-        rhs = _repeat(kernel.side, lambda i, x: eliminate(last - i, x, 0), rhs)
-    return [rhs]
+        upwards = lambda i, x: eliminate(unit, kernel.side - 1 - i, x)
+        x = _repeat(kernel.side - 1, upwards, x * scale[None])
+    return [x.T]
 
 
 _LOOPS: dict[str, Callable] = {

@@ -60,6 +60,7 @@ class Residuals:
         return complementarity + self.blur + jnp.abs(primal) + jnp.abs(inner(point.x, self.dual))
 
 
+@jax.jit
 def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     x, blocks, share = point.x, problem.blocks, problem.eps**ROUGH
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)

@@ -9,7 +9,7 @@ from jaxipm._jax import compiling
 
 def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
     asked, accepted = [], compiling._accepted
-    monkeypatch.setattr(compiling, "_accepted", lambda some: asked.extend(some) or accepted(some))
+    monkeypatch.setattr(compiling, "_accepted", lambda *some: asked.extend(some) or accepted(*some))
     total = compiling.jit_by_size(jnp.sum, lambda x: 2 * (len(x) < 3))
     small = np.ones(2)
     assert total(np.ones(3)) == 3
@@ -22,5 +22,5 @@ def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
 
 def test_an_unknown_option_is_left_out():
     name = "xla_no_such_option"
-    accepted = compiling._accepted({name: True, "xla_backend_optimization_level": 0})
+    accepted = dict(compiling._accepted((name, True), ("xla_backend_optimization_level", 0)))
     assert name not in accepted and "xla_backend_optimization_level" in accepted

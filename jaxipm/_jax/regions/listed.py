@@ -1,7 +1,8 @@
 """What may go into a region. Its code generator fails on much else, sometimes by aborting."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 _ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n sign sin sqrt square sub tanh"""
-_MOVES = "concatenate copy dynamic_update_slice gather pad rev split stack unstack"
+_MOVES = """bitcast_convert_type concatenate copy dynamic_update_slice gather pad rev split
+    stack unstack"""
 _REDUCTIONS = "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum"
+_CONTROL = ("while", "scan", "cond")
 _LISTED = VIEWS | frozenset(f"{_ELEMENTWISE} {_MOVES} {_REDUCTIONS}".split())
 # From this many entries on, XLA's own kernels and libraries do better.
 _LARGEST = 4000
@@ -33,9 +36,10 @@ _TILED = 256
 
 def fits(eqn: Any) -> bool:
     name, atoms = eqn.primitive.name, [*eqn.invars, *eqn.outvars]
-    if name in ("while", "scan", "cond"):
+    if name in _CONTROL:
         small = name != "scan" or size_of(atoms) <= _LARGEST
-        return small and _length(eqn) <= _LONGEST and all(map(fits, inner_equations(eqn)))
+        inner = list(itertools.islice(_nested(eqn), _LONGEST))
+        return small and len(inner) < _LONGEST and all(map(fits, inner_equations(eqn)))
     real = all(getattr(getattr(v.aval, "dtype", None), "kind", "?") in "bif" for v in atoms)
     if name == "dynamic_slice":
         return real and size_of(eqn.outvars) <= _LARGEST
@@ -55,8 +59,11 @@ def _is_tiled(left: Any, right: Any, dimension_numbers: tuple, **params: Any) ->
     return by_vector and max(left.size, right.size) > _TILED and _is_real(left, right, **params)
 
 
-def _length(eqn: Any) -> int:
-    return 1 + sum(map(_length, inner_equations(eqn)))
+def _nested(eqn: Any) -> Iterator[Any]:
+    for inner in inner_equations(eqn):
+        yield inner
+        if inner.primitive.name in _CONTROL:
+            yield from _nested(inner)
 
 
 def _product(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> Callable | None:
@@ -92,11 +99,26 @@ def _reduction(combine: Callable, start: float) -> Callable:
     return rule
 
 
+def _scatter_add(into: Any, places: Any, terms: Any, mode: Any, **params: Any) -> Callable | None:
+    """Of single entries into a vector. A region has no scatter."""
+    single = into.ndim == terms.ndim == 1 and places.shape == (*terms.shape, 1)
+    if not single or mode == lax.GatherScatterMode.CLIP or into.size * terms.size > _FEW_ENTRIES:
+        return None
+
+    def scatter(into: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:
+        own = places == lax.iota(places.dtype, len(into))[None]
+        spread = lax.broadcast_in_dim(terms, own.shape, (0,))
+        return into + lax.reduce_sum(lax.select(own, spread, lax.full_like(spread, 0)), (0,))
+
+    return scatter if into.dtype.kind == "f" and not params["dimension_numbers"][0] else None
+
+
 # By a primitive's name: from its operands' types and its parameters, a function that computes the
 # same and fits, or None.
 Rules = dict[str, Callable[..., Callable | None]]
 WRITTEN_OUT: Rules = {
     "dot_general": _product,
+    "scatter-add": _scatter_add,
     "reduce_sum": _reduction(lax.add, 0),
     "reduce_max": _reduction(lax.max, -np.inf),
     "reduce_min": _reduction(lax.min, np.inf),
