@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxipm._derivatives.anchor import Anchor, find_anchor, has_derivatives
 from jaxipm._jax.closure import vary_arguments
+from jaxipm._jax.compiling import is_staging, jit_by_size
 from jaxipm._jax.loops import vary, varying_axes
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.schedules import scheduled
@@ -27,6 +28,15 @@ from jaxipm._problem.status import Cause, first_cause, is_cause
 
 # Enough for second derivatives through a scan in a scan.
 _CHECKPOINTS = 3
+# Up to about 20 variables, a solve's time goes to dispatching kernels, however well they are built.
+_SMALL_BYTES = 2**15
+# Up to this many variables, compiling takes a hundred times as long as solving.
+_MODEST_SIZE = 5000
+
+
+def saving(data: Data, *_: Any) -> int:
+    """How much effort the compiler may spare."""
+    return (data.layout.size <= _MODEST_SIZE) + (data.working_bytes <= _SMALL_BYTES)
 
 
 def outputs(data: Data, point: Point) -> tuple:
@@ -36,23 +46,40 @@ def outputs(data: Data, point: Point) -> tuple:
     return point.x, value, point.y, multipliers(data, problem, point.z)
 
 
+@precisely
 def _solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
     # Under shard_map, a gradient by anything that does not vary would be summed over devices.
     result = run(data := vary_arguments(data), vary(plan))
     return vary((outputs(data, result.outcome.point), result))
 
 
-@jax.custom_jvp
-def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
-    """The differentiable outputs, and everything else about the solve."""
+def _scheduled_solve(data: Data, plan: Plan) -> tuple[tuple, Result]:
     return scheduled(_solve, data.working_bytes, plan.method._many_steps)(data, plan)
 
 
-@precisely
+_solve_eagerly = jit_by_size(_scheduled_solve, saving)
+
+
+@jax.custom_jvp
+def solve_differentiably(data: Data, plan: Plan) -> tuple[tuple, Result]:
+    """The differentiable outputs, and everything else about the solve."""
+    return (_scheduled_solve if is_staging() else _solve_eagerly)(data, plan)
+
+
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
-    data, plan = primals
-    values, result = _keeping_rule(solve_differentiably)(data, plan)
+    eager = not is_staging()
+    solve = solve_differentiably if eager else _keeping_rule(solve_differentiably)
+    respond = _respond_eagerly if eager else _respond
+    values, result = solve(*primals)
     result = jax.lax.stop_gradient(result)
+    changes, cause = respond(primals[0], result, _moving(tangents[0]))
+    result = dataclasses.replace(result, outcome=dataclasses.replace(result.outcome, cause=cause))
+    return (values, result), (changes, jax.tree.map(_zero_tangent, result))
+
+
+@precisely
+def _respond(data: Data, result: Result, moving: dict) -> tuple[tuple, jax.Array]:
+    """The tangents of the outputs, and the cause, which says so if they could not be found."""
     ok = has_derivatives(result)
 
     def smooth_outputs(data: Data) -> tuple:
@@ -60,17 +87,16 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
         unknowns, anchor = _anchor(data, result)
         return _gate(ok, vary(outputs(data, unknowns.point))), (unknowns, anchor)
 
-    (x, value, y, z), (unknowns, anchor) = _jvp(smooth_outputs, data, tangents[0], has_aux=True)
+    (x, value, y, z), (unknowns, anchor) = _jvp(smooth_outputs, data, moving, has_aux=True)
     if data.smoothing is None:
         lagrangian = lambda data: _lagrangian(_gate(ok, vary_arguments(data)), unknowns, anchor)
-        value = _jvp(lambda data: _gate(ok, vary(lagrangian(data))), data, tangents[0])
+        value = _jvp(lambda data: _gate(ok, vary(lagrangian(data))), data, moving)
     cause = result.outcome.cause
     lost = is_cause(cause, Cause.OPTIMAL) & ~anchor.sound
-    cause = first_cause((lost, Cause.NO_DERIVATIVE), otherwise=cause)
-    result = dataclasses.replace(result, outcome=dataclasses.replace(result.outcome, cause=cause))
-    return (values, result), ((x, value, y, z), jax.tree.map(_zero_tangent, result))
+    return (x, value, y, z), first_cause((lost, Cause.NO_DERIVATIVE), otherwise=cause)
 
 
+_respond_eagerly = jax.jit(_respond)
 solve_differentiably.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
@@ -97,7 +123,7 @@ def _anchor_jvp(primals: tuple, tangents: tuple) -> tuple:
     data, result = primals
     unknowns, anchor = _keeping_rule(_anchor)(data, result)
     anchor, layout = jax.lax.stop_gradient(anchor), Layout.of(unknowns)
-    drift = _jvp(lambda data: _conditions(data, unknowns, anchor), data, tangents[0])
+    drift = _jvp(lambda data: _conditions(data, unknowns, anchor), data, _moving(tangents[0]))
     # With `jvp` it would hold data that its transpose does not, which JAX cannot differentiate.
     linear = jax.linearize(lambda unknowns: _conditions(data, unknowns, anchor), unknowns)[1]
     jacobian = lambda step: ravel(linear(layout.unravel(step)))
@@ -189,10 +215,14 @@ def _zero_tangent(primal: jax.Array) -> Any:
     return jax.custom_derivatives.zero_from_primal(primal, symbolic_zeros=True)
 
 
-def _jvp(fn: Callable, primal: PyTree, tangent: PyTree, has_aux: bool = False) -> PyTree:
-    """The tangent of `fn`, leaving alone the leaves whose tangents are known to be zero."""
+def _moving(tangent: PyTree) -> dict[int, Any]:
+    """The leaves that are not known to be zero, by their numbers."""
+    return {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
+
+
+def _jvp(fn: Callable, primal: PyTree, moving: dict[int, Any], has_aux: bool = False) -> PyTree:
+    """The tangent of `fn`, leaving alone the leaves that are not `moving`."""
     leaves, structure = jax.tree.leaves(primal), jax.tree.structure(primal)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
     call = lambda changed: fn(
         jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
     )

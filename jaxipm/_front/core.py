@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._derivatives.implicit import solve_differentiably
+from jaxipm._derivatives.implicit import saving, solve_differentiably
 from jaxipm._front.hints import find_hints
-from jaxipm._jax.compiling import jit_by_size
+from jaxipm._jax.compiling import is_staging, jit_by_size
 from jaxipm._jax.loops import vary_like
 from jaxipm._jax.precision import precisely
 from jaxipm._jax.trees import is_traced, largest
@@ -33,22 +33,29 @@ from jaxipm._problem.status import (
 
 # These are answers; every other status points at a mistake or a failure.
 _QUIET = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
-# Up to about 20 variables, a solve's time goes to dispatching kernels, however well they are built.
-_SMALL_BYTES = 2**15
-# Up to this many variables, compiling takes a hundred times as long as solving.
-_MODEST_SIZE = 5000
 _warning = contextvars.ContextVar("warning", default=True)
 
 
-def _saving(data: Data, *_: Any) -> int:
-    return (data.layout.size <= _MODEST_SIZE) + (data.working_bytes <= _SMALL_BYTES)
-
-
-@functools.partial(jit_by_size, saving=_saving, static_argnames="bounds")
-@precisely
 def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solution:
     """`bounds` says whether z ends with multipliers of lower and of upper bounds."""
-    (x, value, y, z), result = solve_differentiably(data, jax.lax.stop_gradient(plan))
+    if is_traced((data, plan)) and not is_staging():
+        # Under an eager derivative the solve gets plain arrays, and so can be compiled cheaply.
+        return _presented(data, plan, _solved(data, plan), bounds)
+    return _solution(data, plan, bounds)
+
+
+def _solved(data: Data, plan: Plan) -> tuple:
+    return solve_differentiably(data, jax.lax.stop_gradient(plan))
+
+
+@functools.partial(jit_by_size, saving=saving, static_argnames="bounds")
+def _solution(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solution:
+    return _present(data, plan, _solved(data, plan), bounds)
+
+
+@precisely
+def _present(data: Data, plan: Plan, found: tuple, bounds: tuple[bool, bool]) -> Solution:
+    (x, value, y, z), result = found
     outcome, status = result.outcome, status_of(result.outcome.cause)
     infeasible, unbounded = (status == np.int32(s) for s in (Status.INFEASIBLE, Status.UNBOUNDED))
     solved = is_cause(status, Cause.OPTIMAL, Cause.INACCURATE)
@@ -96,6 +103,9 @@ def solve_compiled(data: Data, plan: Plan, bounds: tuple[bool, bool]) -> Solutio
         _restart=jax.tree.map(lambda v: jnp.where(solved, finite(v), 0), outcome.restart),
     )
     return vary_like(solution, (data, plan))
+
+
+_presented = jax.jit(_present, static_argnames="bounds")
 
 
 def _ray(data: Data, direction: jax.Array) -> jax.Array:

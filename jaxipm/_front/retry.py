@@ -1,6 +1,7 @@
 """Outside `jit`, a barrier that proves not to fit its reading is solved again unread."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from jaxipm._barriers.expression import Node
@@ -16,7 +17,7 @@ from jaxipm._problem.terms import flatten_terms
 
 
 def solve_with_retry(data: Data, plan: Plan, options: Any, node: Node) -> Solution:
-    solve = lambda data, plan: on_any_mesh(lambda *args: solve_compiled(*args, options), data, plan)
+    solve = functools.partial(on_any_mesh, lambda data, plan: solve_compiled(data, plan, options))
     solution = solve(data, plan)
     if is_traced(solution._cause) or int(solution._cause) != Cause.MISREAD:
         return solution

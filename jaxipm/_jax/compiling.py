@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.extend.core as jex
+from jax.interpreters import mlir
 
 from jaxipm._jax.trees import is_traced
 
@@ -36,9 +37,12 @@ def jit_by_size(fn: Callable, saving: Callable[..., int], **options: Any) -> Cal
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        eager = _is_outermost(args) and jax.default_backend() == "cpu"
         with without_collecting():
-            return jitted(saving(*args) if eager else 0)(*args)
+            if is_traced(args) or is_staging() or jax.default_backend() != "cpu":
+                return jitted(0)(*args)
+            # JAX refuses options on an inner `jit`, which a derivative might make of this one.
+            with jax.core.eval_context():
+                return jitted(saving(*args))(*args)
 
     return call
 
@@ -55,11 +59,15 @@ def without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _is_outermost(args: Any) -> bool:
-    """JAX refuses compiler options on an inner `jit`, even one whose arguments are concrete."""
-    with jax.core.eval_context():
-        eager = jex.get_opaque_trace_state()
-    return jex.get_opaque_trace_state() == eager and not is_traced(args)
+def is_staging() -> bool:
+    """Whether what runs now is being traced to a program, even where its operands are known."""
+    return is_traced(_identity_p.bind(False))
+
+
+_identity_p = jex.Primitive("jaxipm_identity")
+_identity_p.def_impl(lambda value: value)
+_identity_p.def_abstract_eval(lambda aval: aval)
+mlir.register_lowering(_identity_p, lambda ctx, value: [value])
 
 
 @functools.cache

@@ -25,7 +25,7 @@ class Literals:
 def is_number(eqn: Any, position: int) -> bool:
     """Zeros, infinities and exponents are part of a function's shape."""
     atom = eqn.invars[position]
-    if not isinstance(atom, jex.Literal) or (eqn.primitive.name, position) == ("pow", 1):
+    if not hasattr(atom, "val") or (eqn.primitive.name, position) == ("pow", 1):
         return False
     value = np.asarray(atom.val)
     real = atom.aval.dtype in (np.float32, np.float64)
@@ -91,6 +91,7 @@ def scan_with_numbers_outside(eqn: Any, arguments: list, run: Callable) -> list:
         return results[:count], results[count:]
 
     options = {key: p[key] for key in ("length", "reverse", "unroll")}
+    stacked: list
     carry, stacked = jax.lax.scan(
         step, arguments[first : first + count], arguments[first + count :], **options
     )

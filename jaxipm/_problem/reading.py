@@ -65,7 +65,8 @@ class AffineMap:
         if self.reading is None:
             transposed, h, holds = matrix_form(self.fn, size, dtype)
             return Dense(transposed), h, Doubts(stepped=~holds)
-        return *self.staged(self.fn), Doubts()
+        G, h = self.staged(self.fn)
+        return G, h, Doubts()
 
 
 @pytree

@@ -51,7 +51,7 @@ def _describe(value: Any) -> Any:
         case np.ndarray() if value.dtype.kind == "f":
             return value.shape
         case np.ndarray():
-            return value.shape, hashlib.sha256(np.ascontiguousarray(value)).digest()
+            return value.shape, hashlib.sha256(value.tobytes()).digest()
         case list() | tuple() | dict():
             return tuple(map(_describe, value.items() if isinstance(value, dict) else value))
     return _fields(value) if dataclasses.is_dataclass(value) else value

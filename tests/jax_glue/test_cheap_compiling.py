@@ -14,9 +14,9 @@ def test_only_a_small_eager_call_is_compiled_cheaply(monkeypatch):
     small = np.ones(2)
     assert total(np.ones(3)) == 3
     assert jax.jit(lambda: total(small))() == jax.vmap(total)(small[None])[0] == 2
-    assert jax.grad(lambda x: x * total(small))(1.0) == 2
     assert not asked
-    assert total(small) == 2 and asked
+    _, pull_back = jax.vjp(lambda x: x * total(small), 1.0)
+    assert asked and jax.jit(pull_back)(1.0) == (2,) and total(small) == 2
     assert jax.jit(lambda: total(small))() == 2
 
 

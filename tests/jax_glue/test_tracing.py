@@ -132,9 +132,8 @@ def with_batching_rule(factor):
 
 
 def in_a_loop(factor):
-    return lambda x: jax.lax.scan(lambda v, _: (jax.jit(lambda y: y * factor)(v), 0), x, length=2)[
-        0
-    ]
+    body = lambda state: (state[0] + 1, jax.jit(lambda y: y * factor)(state[1]))
+    return lambda x: jax.lax.while_loop(lambda state: state[0] < 2, body, (0, x))[1]
 
 
 @pytest.mark.parametrize("factor", [float, functools.partial(np.full, 2)], ids=["number", "array"])

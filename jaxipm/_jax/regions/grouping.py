@@ -78,9 +78,9 @@ def _region(like: Any, eqns: list, stage: int, readers: dict[Any, set[int]]) -> 
 def _lower_region(ctx: Any, *operands: Any, jaxpr: Any) -> Any:
     # XLA would copy a constant operand into the region, and so leave that input unused.
     if operands:
-        operands = hlo.OptimizationBarrierOp(list(operands)).results
+        operands = tuple(hlo.OptimizationBarrierOp(list(operands)).results)
     results = mlir.core_call_lowering(ctx, *operands, name="region", call_jaxpr=jaxpr)
-    marks = {key: mlir.ir.StringAttr.get(value) for key, value in _MARKS.items()}
+    marks: Any = {key: mlir.ir.StringAttr.get(value) for key, value in _MARKS.items()}
     results[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir.DictAttr.get(marks)
     return results
 

@@ -1,0 +1,94 @@
+"""Merging kernels changes no result, and keeps the program small."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm._jax.regions.listed import IS_SUPPORTED
+from jaxipm._jax.schedules import scheduled
+from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
+from jaxipm._native.small import triangle_of
+from jaxipm._sparse.pattern import Pattern
+from jaxipm._sparse.product import accumulate, product
+
+rng = np.random.default_rng(0)
+
+
+def assert_same(fn, *args, transform=lambda fn: fn, tol=1e-12):
+    found, expected = (jax.jit(transform(f))(*args) for f in (scheduled(fn, 1), fn))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tol, atol=tol)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-3), (np.float64, 1e-11)])
+def test_products_and_reductions_of_every_shape(dtype, tol):
+    """XLA hands some of these to libraries, which a region cannot call."""
+    shapes = [(1, 300), (300, 1), (2, 2000), (63, 63), (9, 9), (4000, 1), (70, 70)]
+    each = lambda M: (M @ M[0], M[:, 0] @ M, M[:3] @ M[:3].T, M.sum(0), M.max(), (M > 0).any(1))
+    matrices = [rng.normal(size=shape).astype(dtype) for shape in shapes]
+    assert_same(lambda matrices: list(map(each, matrices)), matrices, tol=tol)
+
+
+def test_inputs_that_the_compiler_would_leave_unused():
+    """Each of these can abort the process."""
+    large = rng.normal(size=3000)
+    fn = lambda x, empty, n: (x * large[:2] + jnp.sum(jnp.sin(large) * x[0]) + empty.sum(), 0 * n)
+    assert_same(fn, np.ones(2), np.zeros(0), np.arange(3))
+
+
+def test_loops_that_carry_idle_and_repeated_values():
+    def fn(x, limit):
+        def body(state):
+            i, a, b, idle, empty = state
+            root = jnp.linalg.cholesky(jnp.diag(a) + jnp.exp(x @ x))  # no region can hold it
+            return i + 1, b + root[-1] ** 2, a, idle + 1, empty
+
+        return jax.lax.while_loop(lambda s: s[0] < limit, body, (0, x, x, x, x[:0]))[:3]
+
+    nested = lambda fn: jax.vmap(jax.vmap(fn, (1, None)), (None, 0))
+    assert_same(fn, rng.uniform(1, 2, (3, 4)), np.arange(5), transform=nested)
+
+
+@pytest.mark.parametrize("side", [1, 5])
+def test_small_kernels_written_out(side):
+    pattern = Pattern(np.array([0, 0, 2, 3]), np.array([0, 2, 1, 1]), (4, 3))
+
+    def fn(rows, weights):
+        lower = cholesky(weighted_gram(rows, weights))
+        solves = [triangular_solve(lower, rows, flag) for flag in (False, True)]
+        solves.append(jax.vmap(cholesky_solve, (None, 1))(lower, rows))
+        sparse = [product(pattern, weights[:4], weights[: 3 + flag], flag) for flag in (0, 1)]
+        spoilt = jnp.isfinite(cholesky(-lower @ lower.T)[-1, -1])
+        return lower, solves, sparse, accumulate(weights[:4], pattern.columns, 3), spoilt
+
+    arguments = rng.normal(size=(3, side, 8)), rng.uniform(1, 2, (3, 8))
+    assert_same(fn, *arguments, transform=jax.vmap, tol=1e-10)
+
+
+def test_a_small_triangle_keeps_the_least_singular_value():
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 4)))[0] for rows in (9, 4))
+    values = np.array([1, 1e-4, 1e-8, 1e-12])
+    upper = jax.jit(triangle_of)(left * values @ right)
+    np.testing.assert_allclose(np.linalg.svd(upper, compute_uv=False), values, rtol=1e-3)
+
+
+def fusions(fn, *args):
+    return len(re.findall(r" fusion\(", jax.jit(fn).lower(*args).compile().as_text()))
+
+
+@pytest.mark.skipif(not IS_SUPPORTED, reason="this jaxlib gets no regions")
+def test_the_number_of_fusions():
+    """Compiling costs by the fusion. A batch adds only the loops that stand in for calls."""
+    qp = lambda *data: jaxipm.solve_qp(*data).x
+    data = np.eye(5), np.ones(5), rng.normal(size=(8, 5)), np.ones(8)
+    ball = lambda x: -jnp.log(1 - x @ x)
+    short = lambda c: jaxipm.solve(c, ball, np.zeros(5), method=jaxipm.ShortStep()).x
+    batch = (np.stack([array] * 99) for array in data)
+    counts = fusions(qp, *data), fusions(short, data[1]), fusions(jax.vmap(qp), *batch)
+    # Later releases wrap even a single operation in a fusion.
+    allowance = 1 if jax.__version_info__ < (0, 11) else 1.25
+    assert np.all(np.array(counts) <= allowance * np.array([470, 210, 510]))
