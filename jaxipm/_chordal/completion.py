@@ -43,7 +43,7 @@ def complete(split: Decomposition, z: jax.Array) -> jax.Array:
     def one_row(rows: jax.Array, step: tuple) -> tuple:
         node, others, weight = step
         known = rows.at[others].get(mode="promise_in_bounds")
-        row = jnp.sum(weight[:, None] * known, axis=0, keepdims=True)
+        row = jnp.matmul(weight, known, precision="highest")[None]
         return jax.lax.dynamic_update_slice_in_dim(rows, row, node, 0), None
 
     def solved(rows: jax.Array, _: None) -> tuple:

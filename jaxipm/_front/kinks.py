@@ -19,6 +19,7 @@ from jaxipm._barriers.barrier import Barrier, build
 from jaxipm._barriers.expression import Preimage, Sum
 from jaxipm._barriers.idioms import with_better_rules
 from jaxipm._jax.closure import Closure, trace
+from jaxipm._jax.meshes import on_any_mesh
 from jaxipm._jax.trees import Layout, PyTree, is_traced, pytree, ravel, static
 from jaxipm._lifting.lifting import Kink, Lifting, evaluate, fault, lifting_of, starts
 from jaxipm._problem.assemble import Written
@@ -232,7 +233,7 @@ def _start(function: _Function, x: Any) -> Any:
 
 
 def _joined(vectors: list[Any]) -> Any:
-    return (jnp if is_traced(vectors) else np).concatenate(vectors)
+    return on_any_mesh(jnp.concatenate, vectors) if is_traced(vectors) else np.concatenate(vectors)
 
 
 def widened(stated: Statement, size: int, dtype: Any) -> Statement:

@@ -15,7 +15,7 @@ from jaxipm._native import build
 
 _KERNELS = (
     "ldl_factor ldl_solve product cholesky triangular_solve weighted_gram spectrum spectrum_ends "
-    "congruence square_product"
+    "congruence square_product sparse_traces"
 )
 # Names another build of the library, such as one with a sanitizer.
 _OVERRIDE = "JAXIPM_KERNELS"

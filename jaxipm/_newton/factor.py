@@ -4,7 +4,7 @@ With ds and dz eliminated, the matrix is [[M, Aᵀ], [A, 0]], where M = P + Σ G
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ class Factor(abc.ABC):
     # How far the regularisation had to be raised. The next step is likely to need as much.
     level: Any
     # How many corrections a refinement should remember. A rougher factor needs more.
-    memory: ClassVar[int] = 2
+    memory: int = 2
 
     def absorb(self, pulls: Blocks) -> tuple[Blocks, Any]:
         """Takes the part of each term's pull that it would rather not see summed into `top`."""

@@ -163,7 +163,8 @@ class SemidefiniteScaling(NesterovTodd):
         return float(G.shape[1] * (len(G) * G.shape[1] + 4 * self.shape[0] * self.side**3))
 
     def prefers_dense(self, G: Operator) -> bool:
-        return len(G) * G.shape[1] <= _AFFORDABLE_ROOT
+        # The root would undo what splitting a matrix into blocks has saved.
+        return len(G) * G.shape[1] <= _AFFORDABLE_ROOT and not self.cone.within
 
     def clique(self, G: Operator) -> int:
         if not isinstance(G, SparseMatrix):

@@ -7,6 +7,7 @@ Nakata, 1997). The few that are dense are multiplied out. Neither H nor a dense 
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._jax.batching import members
 from jaxipm._jax.trees import pytree, static
+from jaxipm._native.kernel import Kernel
 from jaxipm._native.packed import congruence
 from jaxipm._sparse.matrix import SparseMatrix
 from jaxipm._sparse.pattern import Index, Pattern
@@ -105,7 +107,7 @@ def local_grams(
     width, dense = split.support.shape[1], split.dense
     blocks = jnp.zeros((count, width - dense, width - dense), G.dtype)
     if dense < width:
-        blocks = _through_touched_entries(cone, W, G, split)
+        blocks = _SparseTraces(cone, side, G.pattern).of(W, G)
     if dense:
         direct = lambda v: members(congruence, W, v)
         top = _multiplied_out(by_roots if by_roots and dense <= _FEW else direct, G, split)
@@ -127,25 +129,67 @@ def _multiplied_out(H: Callable, G: SparseMatrix, split: Split) -> jax.Array:
     return products.reshape(split.dense, count, width).swapaxes(0, 1)
 
 
-def _through_touched_entries(
-    cone: Semidefinite, W: jax.Array, G: SparseMatrix, split: Split
-) -> jax.Array:
-    (count, touched), width = split.touched.shape, split.support.shape[1] - split.dense
-    own = np.flatnonzero(split.column >= split.dense)
-    member = G.pattern.rows[own] // (len(G) // count)
-    a, b, weights = (v[split.touched] for v in _coordinates(cone, W.shape[1]))
-    local = (member * width + split.column[own] - split.dense, member * touched + split.row[own])
-    transposed = SparseMatrix.of_entries(
-        *local, pick(G.values, own), (count * width, count * touched)
-    )
+@dataclasses.dataclass(frozen=True)
+class _SparseTraces(Kernel):
+    """The block of the sparse columns, from W and their values. Each is times its entry's |α|."""
 
-    def from_the_right(blocks: jax.Array) -> jax.Array:
-        """(blocks·G)ᵀ for each member."""
-        products = jax.vmap(lambda rows: transposed @ rows.reshape(-1), 1)(blocks)
-        return products.reshape(-1, count, width).transpose(1, 2, 0)
+    cone: Semidefinite
+    side: int
+    pattern: Pattern
+    name = "sparse_traces"
 
-    entries = members(_entries, W, a.astype(np.int32), b.astype(np.int32), weights.astype(W.dtype))
-    return from_the_right(from_the_right(entries))
+    @property
+    def split(self) -> Split:
+        size = self.side**2 if self.cone.hermitian else self.side * (self.side + 1) // 2
+        return split_columns(self.pattern, self.pattern.shape[0] // size, self.side)
+
+    @functools.cached_property
+    def entries(self) -> tuple[np.ndarray, Pattern]:
+        """Which of G's they are; and their pattern, by each member's columns and touched rows."""
+        split, (count, width) = self.split, self.shape
+        own, touched = np.flatnonzero(split.column >= split.dense), split.touched.shape[1]
+        member = self.pattern.rows[own] // (self.pattern.shape[0] // count)
+        at = (member * width + split.column[own] - split.dense, member * touched + split.row[own])
+        pattern, slots = Pattern.gather(*at, (count * width, count * touched))
+        return own[np.argsort(slots)], pattern
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        count, width = self.split.support.shape
+        return count, width - self.split.dense
+
+    def of(self, W: jax.Array, G: SparseMatrix) -> jax.Array:
+        (own, pattern), touched = self.entries, self.split.touched
+        # The compiled loop takes every pair of entries, and the twin every pair of touched rows.
+        pairs = np.sum(pattern.row_counts.reshape(self.shape).sum(axis=1) ** 2.0)
+        compiled = pairs <= _GATHERED * touched.size * touched.shape[1] and not self.cone.hermitian
+        values = pick(G.values, own) * np.abs(self._coordinates()[2]).astype(G.dtype)
+        return (self if compiled else self.plain)(W, values)[0]
+
+    def _coordinates(self) -> list[np.ndarray]:
+        rows = self.split.touched.ravel()[self.entries[1].columns]
+        return [v[rows] for v in _coordinates(self.cone, self.side)]
+
+    def results(self, dtype: Any) -> list:
+        return [((*self.shape, self.shape[1]), dtype)]
+
+    def structure(self) -> np.ndarray:
+        (count, width), pattern = self.shape, self.entries[1]
+        parts = [pattern.starts, *self._coordinates()[:2], pattern.rows % width]
+        return np.concatenate([[count, self.side, width, pattern.size], *parts], dtype=np.int32)
+
+    def plain(self, *operands: jax.Array) -> list[jax.Array]:
+        W, transposed = operands[0], SparseMatrix(self.entries[1], operands[1])
+        a, b, weights = (v[self.split.touched] for v in _coordinates(self.cone, self.side))
+
+        def from_the_right(blocks: jax.Array) -> jax.Array:
+            """(blocks·G)ᵀ for each member."""
+            products = jax.vmap(lambda rows: transposed @ rows.reshape(-1), 1)(blocks)
+            return products.reshape(-1, *self.shape).transpose(1, 2, 0)
+
+        phases = (weights / np.abs(weights)).astype(W.dtype)
+        entries = members(_entries, W, a.astype(np.int32), b.astype(np.int32), phases)
+        return [from_the_right(from_the_right(entries))]
 
 
 def _coordinates(cone: Semidefinite, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

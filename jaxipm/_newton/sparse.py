@@ -1,7 +1,7 @@
 """The sparse factorisation of the Newton system, in an order fixed by its pattern."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxipm._jax.trees import pytree, static
 from jaxipm._newton.elimination import Elimination, columns_of, eliminable
 from jaxipm._newton.factor import RUNGS, Factor, Pieces, Regularisation, growth_at
 from jaxipm._newton.linalg import as_structured
+from jaxipm._newton.nesterov_todd import SemidefiniteScaling
 from jaxipm._problem.problem import Blocks
 from jaxipm._sparse.ldl import LDL
 from jaxipm._sparse.matrix import SparseMatrix
@@ -20,6 +21,8 @@ from jaxipm._sparse.structured import Structured
 
 # The first shifts are eps to this power, in units. Larger ones slow a long chain of equalities.
 _LEAST_SHIFT = 0.72
+# A refinement remembers this many corrections, for the directions that the shifts hide.
+_MEMORY = 8
 
 
 @pytree
@@ -56,7 +59,7 @@ class SparseFactor(Factor):
     eliminations: dict[int, Elimination]
     equalities: int = static()
     border: int = static()
-    memory: ClassVar[int] = 8
+    memory: int = static()
 
     def absorb(self, pulls: Blocks) -> tuple[Blocks, dict[int, jax.Array]]:
         left, shares = list(pulls), {}
@@ -152,4 +155,11 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
     start = (blank(attempt, (None, before))[0], before, jnp.asarray(True))
     ldl, level, _ = while_loop(lambda state: state[2], attempt, start)
     whole = diagonal + least[0]
-    return SparseFactor(ldl, level, whole, long_rows, eliminations, count, len(saddle.border))
+    sizes = (count, len(saddle.border), _memory(pieces, saddle))
+    return SparseFactor(ldl, level, whole, long_rows, eliminations, *sizes)
+
+
+def _memory(pieces: Pieces, saddle: Saddle) -> int:
+    """Blocks that overlap leave many directions to rounding, and chasing those gains nothing."""
+    blocks = any(isinstance(H, SemidefiniteScaling) and H.cone.within for _, H in pieces.terms)
+    return Factor.memory if blocks and not len(saddle.border) else _MEMORY

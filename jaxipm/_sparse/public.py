@@ -139,6 +139,13 @@ def read_sparse(name: str, matrix: Any) -> SparseMatrix | None:
     """None if it has no static pattern, and is small enough to be made dense."""
     if isinstance(matrix, Sparse):
         return SparseMatrix(matrix._pattern, matrix._checked_values())
+    if scipy.sparse.issparse(matrix) and matrix.nnz < matrix.shape[0]:
+        # Most rows of a packed matrix are empty, and compressed rows would store each of them.
+        entries = scipy.sparse.coo_array(matrix.tocoo(copy=True))
+        entries.sum_duplicates()
+        order = np.lexsort((entries.col, entries.row))
+        pattern = Pattern(entries.row[order], entries.col[order], entries.shape)
+        return SparseMatrix(pattern, entries.data[order])
     if scipy.sparse.issparse(matrix):
         rows = matrix.tocsr(copy=True)
         rows.sum_duplicates()

@@ -106,8 +106,8 @@ def test_a_factor_solves_its_equations(factor, case):
         np.testing.assert_allclose((z - pulls[i]).ravel(), as_matrix(H) @ G @ x, atol=1e-3)
 
 
-@pytest.mark.parametrize(("hermitian", "count"), [(False, 1), (True, 2)])
-def test_semidefinite_blocks_from_dense_and_sparse_coefficients(hermitian, count):
+@pytest.mark.parametrize(("hermitian", "count"), [(False, 1), (False, 3), (True, 2)])
+def test_semidefinite_blocks_match_from_dense_and_sparse_coefficients(hermitian, count):
     rng, side = np.random.default_rng(1), 14
     cone = Semidefinite(hermitian)
     size = len((barriers.hermitian_psd if hermitian else barriers.psd)(side).interior)

@@ -23,7 +23,7 @@ struct Congruence {
     times_strip<B, V>(end, n, factor, other, one);
     for (Size i = 0; i < end; ++i) {
       T* row = out + i * n - i * (i + 1) / 2 + first;
-      scale<B>(std::max<Size>(i - first, 0), columns, T(1.41421356237309504880), row, one + i * width);
+      scale<B>(std::max<Size>(i - first, 0), columns, T(std::sqrt(2.0)), row, one + i * width);
       if (i >= first) row[i - first] = one[i * width + i - first];
     }
   }

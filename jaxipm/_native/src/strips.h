@@ -145,7 +145,7 @@ INLINE void unpack(Size n, const T* packed, Size stride, T* matrix) {
     const Size end = std::min(top + band, n);
     for (Size i = top; i < end; packed += n - i++) {
       T* row = matrix + i * (stride + 1);
-      scale<B>(1, n - i, T(0.70710678118654752440), row, packed);
+      scale<B>(1, n - i, T(1 / std::sqrt(2.0)), row, packed);
       row[0] = packed[0];
     }
     for (Size j = top + 1; j < n; ++j)
