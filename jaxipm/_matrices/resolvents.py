@@ -71,9 +71,8 @@ def _table(power: float, order: int, spectrum: jax.Array) -> list[jax.Array]:
 
 
 def _derivative(
-    power: float, table: jax.Array, diagonal: jax.Array, *directions: jax.Array, many: bool
+    power: float, table: jax.Array, diagonal: jax.Array, *directions: jax.Array
 ) -> jax.Array:
-    """`many` says that a batch of last directions shares all else, as in a Hessian."""
     if not directions:
         return jnp.diag(table**power if power else jnp.log(table)).astype(diagonal.dtype)
     table = table.astype(diagonal.dtype)
@@ -81,9 +80,7 @@ def _derivative(
         return table * directions[0]
     if len(directions) == 2:
         a, b = directions
-        if not many:
-            paths = a.T[:, :, None] * b[:, None] + b.T[:, :, None] * a[:, None]
-            return jnp.sum(table * paths, axis=0)
+        # A Hessian has many last directions, which share these.
         a_first, b_first = table * a.T[None], table * a[None]
         return einsum("jki,kj->ij", a_first, b) + einsum("ikj,ik->ij", b_first, b)
     weighted, resolvents = table
@@ -161,12 +158,7 @@ def _transpose(cotangents: Any, *operands: Any, power: float, axes: int) -> list
 
 
 def _plain(power: float, axes: int) -> Callable:
-    def evaluate(_: jax.Array, *operands: jax.Array) -> list[jax.Array]:
-        counts = [math.prod(operand.shape[:axes]) for operand in operands]
-        many = counts[-1] > counts[-2]
-        return over_members(lambda *own: [_derivative(power, *own, many=many)], axes)(*operands)
-
-    return evaluate
+    return over_members(lambda _, *operands: [_derivative(power, *operands)], axes)
 
 
 def _abstract(*avals: Any, power: float, axes: int) -> list:

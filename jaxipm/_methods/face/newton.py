@@ -64,6 +64,7 @@ class Progress:
     renewed: jax.Array
     # The least share of its right-hand side that a pass has left, on this face.
     left: jax.Array
+    decrement: jax.Array
 
 
 def is_costly(problem: Problem) -> bool:
@@ -95,6 +96,7 @@ def solve_face(
         jnp.asarray(False),
         jnp.asarray(False),
         one,
+        one * jnp.inf,
     )
     return iterate(functools.partial(_pass, goal, start.x), state, log, settings)
 
@@ -132,10 +134,15 @@ def _pass(
     inside = jnp.isfinite(problem.barrier(new.x)) if goal.strictly_inside else jnp.asarray(True)
     in_set = ~any_true([~jnp.asarray(f.is_in_set(b)) for f, b in _with_blocks(new, problem)])
 
-    gained = (error < state.least / 2) | (defined & (decrement > _RADIUS))
+    damped = defined & (decrement > _RADIUS)
+    gained = (error < state.least / 2) | damped
     setbacks = state.setbacks + ~gained
     if not linear:  # only on a polyhedron does a system with no solution lead to a better guess
         setbacks += 2 * (~gained & (left > eps ** (ROUGH / 2)))
+    if goal.strictly_inside and goal.tol is not None:
+        # Where no point is strictly inside, the way there never gets shorter.
+        endless = damped & ~switched & (decrement > state.decrement - _RADIUS / 4)
+        setbacks += (_SETBACKS // 2 + 1) * endless
     # Multipliers that are not unique may have drifted so far that their rounding spoils the gap.
     afresh = jnp.asarray(False)
     if goal.tol is not None:
@@ -163,6 +170,7 @@ def _pass(
         afresh,
         afresh | state.renewed,
         jnp.where(switched, 1, jnp.minimum(state.left, left)),
+        decrement,
     )
     # The log shows no point outside a set that the iterates must stay in.
     x, unknown = jnp.where(defined & inside & in_set, new.x, first), jnp.full_like(error, jnp.inf)
