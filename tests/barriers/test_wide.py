@@ -165,3 +165,12 @@ def test_derivatives(cone, sparse):
     assert_allclose(np.sum(backward * E), E[-1, -1], atol=1e-5)
     normal = lambda M: np.diag(np.log(np.diag(M))) - scipy.linalg.logm(M)
     assert_allclose(smat(dz[1 : 1 + PACKED]), difference(normal), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_path_method_and_smoothing():
+    M = state(0)
+    check(quick_jit(lambda M: dephased(M, method=jaxipm.LongStep(), tol=1e-6))(M), M, 1e-5)
+    smoothed = quick_jit(lambda M: dephased(M, smoothing=0.01))(M)
+    assert smoothed.status == Status.OPTIMAL
+    assert_allclose(smoothed.z, -0.01 * quick_jit(CONE.gradient)(smoothed.x), atol=1e-6)
