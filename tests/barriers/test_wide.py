@@ -174,3 +174,17 @@ def test_a_path_method_and_smoothing():
     smoothed = quick_jit(lambda M: dephased(M, smoothing=0.01))(M)
     assert smoothed.status == Status.OPTIMAL
     assert_allclose(smoothed.z, -0.01 * quick_jit(CONE.gradient)(smoothed.x), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stack_whose_members_read_different_variables():
+    """Each member has its own bound and its own diagonal Y, whose trace is 1."""
+    states, free = [state(0), state(1)], np.r_[0, 1 + PACKED + np.flatnonzero(ON_DIAGONAL)]
+    twice = lambda M: jaxipm.Sparse(scipy.sparse.block_diag([M, M], format="csr"))
+    first = np.eye(1 + SIDE)[0]
+    G, A = twice(-np.eye(SIZE)[:, free]), twice(1 - first[None])
+    solve = lambda h: jaxipm.solve_conic(np.tile(first, 2), G, h, [CONE] * 2, A=A, b=np.ones(2))
+    solution = quick_jit(solve)(np.concatenate([np.r_[0, svec(M), [0] * PACKED] for M in states]))
+    assert solution.status == Status.OPTIMAL
+    expected = [np.r_[divergence(M), np.diag(M)] for M in states]
+    assert_allclose(solution.x, np.ravel(expected), atol=1e-6)

@@ -50,8 +50,15 @@ def with_packed_carries(closed: Any) -> Any:
     names: dict = {}
     for eqn in closed.jaxpr.eqns:
         eqn = eqn.replace(renamed(eqn.invars, names))
-        eqns += _packed(eqn, names) if eqn.primitive.name == "while" and not fits(eqn) else [eqn]
+        eqns += _packed(eqn, names) if _is_packable(eqn) else [eqn]
     return rebuilt(closed, closed.jaxpr.invars, renamed(closed.jaxpr.outvars, names), eqns)
+
+
+def _is_packable(eqn: Any) -> bool:
+    """A batched test selects along the first axis of each carry, which packing would lose."""
+    if eqn.primitive.name != "while":
+        return False
+    return not eqn.params["cond_jaxpr"].out_avals[0].shape and not fits(eqn)
 
 
 def _packed(eqn: Any, names: dict) -> list:
