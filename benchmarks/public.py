@@ -1,6 +1,6 @@
 """Solves the public problems under `jit`, and prints each result beside the peers'.
 
-    python -m benchmarks.public [--large] [set or problem ...]
+    python -m benchmarks.public [--large] [--no-clarabel] [set or problem ...]
 
 An error is in units of the problem's tolerance, so up to 1 passes.
 """
@@ -59,10 +59,10 @@ def _qics(entry, problem):
     return peers.on_one_thread(peers.qics_semidefinite(problem)), read
 
 
-def _makers(entry, large):
+def _makers(entry, large, clarabel):
     makers = {"ours": ours}
     # The index has no step count where Clarabel runs out of time or memory before it can stop.
-    if not large or entry["clarabel_iterations"] is not None:
+    if clarabel and (not large or entry["clarabel_iterations"] is not None):
         makers["Clarabel"] = _clarabel
     if large and entry["set"] == "sdplib":
         makers["QICS"] = _qics
@@ -105,6 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="sets or problems; default all")
     parser.add_argument("--large", action="store_true", help="the large problems")
+    parser.add_argument("--no-clarabel", action="store_true", help="leave Clarabel out")
     options = parser.parse_args()
     names = set(options.names)
     folder = problem_sets.LARGE_FOLDER if options.large else problem_sets.FOLDER
@@ -119,7 +120,7 @@ def main():
     print("Problem, seconds compiling | verdict, status, error, steps, seconds: ours | the peers'")
     sets = collections.defaultdict(list)
     for entry in entries:
-        results, compiling = race(entry, _makers(entry, options.large))
+        results, compiling = race(entry, _makers(entry, options.large, not options.no_clarabel))
         row = " | ".join(map(cells, results.values()))
         print(f"{entry['name'][:19]:20}{compiling:4.1f} | {row}", flush=True)
         sets[entry["set"]].append(results)

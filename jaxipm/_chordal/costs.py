@@ -7,12 +7,12 @@ import numpy as np
 from jaxipm._chordal.matrices import Matrices
 
 # The spectra and products of one matrix: a constant, and the factors of its side's square and cube.
-_BLOCK = (1500, 120, 1.5)
+_BLOCK = (5000, 110, 2)
 # Complex arithmetic takes this many real multiplications.
 _COMPLEX = 4
 # An entry of the Newton system, which is formed, moved and read by every solve; and a
 # multiplication in its factorisation.
-_ENTRY, _OPERATION = 12, 0.05
+_ENTRY, _OPERATION = 25, 0.15
 # Dispatching the kernels of one more stack.
 _STACK = 5e4
 # A stack is also compiled apart, so it must save this much, and this share of a step.

@@ -163,3 +163,18 @@ def test_large_patterns_meet_the_conditions(edges):
     solution = jaxipm.solve_conic(np.ones(500), G, h, [barriers.psd(500)])
     assert is_split(solution)
     assert_optimal(500, G, h, np.ones(500), solution)
+
+
+@pytest.mark.parametrize(
+    ("side", "sparse"),
+    [(12, False), *(pytest.param(201, flag, marks=pytest.mark.slow) for flag in (False, True))],
+)
+def test_an_arrow_whose_optimum_is_not_attained_gives_its_value(side, sparse):
+    """The infimum is 2 Σ √(c₀cᵢ)·|bᵢ|, and a variable that costs nothing must grow for it."""
+    b = 10 * np.random.default_rng(0).normal(size=side - 1)
+    G, h = conic_form(side, arrow(side), b)
+    h, corner = h if sparse else h.toarray()[:, 0], np.eye(side)[0]
+    for c in (corner, 1 - corner, 1.0 * (np.arange(side) % 2 == 0)):
+        found = jaxipm.solve_conic(c, G, h, [barriers.psd(side)])
+        assert found.success
+        assert np.isclose(found.value, 2 * np.sqrt(c[0] * c[1:]) @ np.abs(b), 1e-7, 1e-7)
