@@ -51,4 +51,4 @@ def stacked(matrices: Matrices, sides: np.ndarray, reads: np.ndarray) -> tuple[l
         first = int(np.argmin(totals))
         best.append((totals[first] + overhead, [*best[first][1], side]))
     cost, chosen = best[-1]
-    return chosen, cost - len(chosen) * (overhead - _STACK)
+    return chosen, cost - overhead + _STACK  # a whole matrix has one stack to compile too

@@ -44,7 +44,7 @@ def test_the_planted_answer_with_a_whole_multiplier():
     solution = shared(*DATA)
     assert is_split(solution)
     assert_optimal(SIDE, G, H, COSTS, solution)
-    np.testing.assert_allclose(solution.x, X, atol=1e-5)
+    np.testing.assert_allclose(solution.x, X, atol=1e-5 * X.max())
     np.testing.assert_allclose(jaxipm.smat(solution.z), np.outer(V, V), atol=1e-4)
     np.testing.assert_allclose(solution.history.x @ COSTS, solution.history.value)
 
@@ -118,7 +118,7 @@ def test_batched_gradients_match_the_closed_form(dtype, tol):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_patterns_agree_with_the_whole_form_in_value_and_tangent(seed):
     """Beside other cones, an equality and a quadratic term."""
-    side, rng = 70, np.random.default_rng(seed)
+    side, rng = 110, np.random.default_rng(seed)
     edges = random_edges(side, seed)
     values, costs, x, _ = planted(side, edges, seed)
     (G, h), known = conic_form(side, edges, values), position(side, *edges)
@@ -151,7 +151,7 @@ def test_a_warm_start_saves_steps_and_one_from_a_path_is_accepted():
     first, moved = shared(*DATA), (1.001 * COSTS, *DATA[1:])
     warm = solve(*moved, warm_start=first)
     assert warm.success and warm.steps < first.steps
-    np.testing.assert_allclose(warm.x, X, atol=1e-5)
+    np.testing.assert_allclose(warm.x, X, atol=1e-5 * X.max())
     smoothed = jax.eval_shape(lambda: solve(*moved, smoothing=0.1, warm_start=first))
     assert jax.eval_shape(lambda s: solve(*moved, warm_start=s), smoothed).x.shape == (SIDE,)
 

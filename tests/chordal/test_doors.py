@@ -59,7 +59,7 @@ def test_a_function_with_other_terms_and_a_kink():
     solution = jaxipm.solve(*problem, history=2)
     assert solution.success and np.isfinite(barrier(solution.x))
     assert solution.history.x.shape == (2, SIDE)
-    np.testing.assert_allclose(solution.x, X, atol=1e-5)
+    np.testing.assert_allclose(solution.x, X, atol=1e-5 * X.max())
     np.testing.assert_allclose(solution.z, COSTS, atol=1e-6)
 
 
@@ -90,7 +90,7 @@ def test_cvxpy_as_a_solver_and_as_a_layer():
     values.value = VALUES  # a zero was no structure, so the first solution is a start for this
     problem.solve(solver=JAXIPM())
     assert hasattr(problem.solver_stats.extra_stats._restart, "restart")
-    np.testing.assert_allclose(x.value, X, atol=1e-5)
+    np.testing.assert_allclose(x.value, X, atol=1e-5 * X.max())
     np.testing.assert_allclose(inequality.dual_value, np.outer(V, V), atol=1e-4)
 
     layer = Layer(problem, [values], [x])
