@@ -135,7 +135,7 @@ def ellipsoids():
         )
 
 
-def layers(batch=256, n=10, count=5):
+def layers(batch=1024, n=10, count=5):
     """The value and gradient of Σ x² by the costs and the centres."""
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
@@ -163,5 +163,5 @@ def layers(batch=256, n=10, count=5):
         "cvxpylayers on Moreau": timed(jax.jit(layer("MOREAU")), *data),
     }
     error = ellipsoid_checker(c, L, offset, rivals["cvxpylayers on Moreau"].result[0])
-    name = f"{batch} problems, n = {n}, {count} ellipsoids, value and gradient"
+    name = f"{batch:,} problems, n = {n}, {count} ellipsoids, value and gradient"
     yield from _rows(name, ours, rivals, lambda result: error(result[0]))
