@@ -67,8 +67,13 @@ def find_anchor(data: Data, result: Result) -> Anchor:
         position, sound = _settled(Goal(problem, units, outcome.mu, 0), result, start, on_path)
     anchor = Anchor(position, units, outcome.mu, sound)
     doubtful = has_derivatives(result) & sound & ~proven
-    # Unlike a branch, a loop is skipped in a batch that has no member in doubt.
-    probe = lambda state: (jnp.asarray(False), _solves(problem, anchor, state[0]))
+
+    # Unlike a branch, a loop is skipped by a batch in lockstep that has no member in doubt.
+    def probe(state: tuple) -> tuple:
+        # Tied to the state, the factorisation cannot be moved out of the loop.
+        tied, active = jax.lax.optimization_barrier((anchor, state[0]))
+        return jnp.asarray(False), _solves(problem, tied, active)
+
     solves = while_loop(lambda state: state[0], probe, (doubtful, proven))[1]
     return dataclasses.replace(anchor, sound=sound & solves)
 

@@ -18,8 +18,8 @@ IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 _ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n sign sin sqrt square sub tanh"""
-_MOVES = """bitcast_convert_type concatenate copy dynamic_update_slice gather pad rev split
-    stack unstack"""
+_MOVES = """bitcast_convert_type concatenate copy dynamic_update_slice gather optimization_barrier
+    pad rev split stack unstack"""
 _REDUCTIONS = "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum"
 _CONTROL = ("while", "scan", "cond")
 _LISTED = VIEWS | frozenset(f"{_ELEMENTWISE} {_MOVES} {_REDUCTIONS}".split())
@@ -30,8 +30,6 @@ _LONGEST = 1500
 # XLA splits a reduction along a longer axis into slow windows, and may hand one over more entries
 # to a library, which a region cannot call. It does neither if the reduction has two results.
 _SHORT_AXIS, _FEW_ENTRIES = 32, 1000
-# A matrix with more entries is applied to a vector by XLA's tiled loops.
-_TILED = 256
 
 
 def fits(eqn: Any) -> bool:
@@ -55,8 +53,9 @@ def _is_real(left: Any, right: Any, preferred_element_type: Any, **params: Any) 
 
 
 def _is_tiled(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> bool:
-    by_vector = sorted([left.ndim, right.ndim]) == [1, 2] and len(dimension_numbers[0][0]) == 1
-    return by_vector and max(left.size, right.size) > _TILED and _is_real(left, right, **params)
+    """A product with a vector stays with XLA's own loops, which round alike wherever they are."""
+    by_vector = sorted([left.ndim, right.ndim]) in ([1, 1], [1, 2])
+    return by_vector and len(dimension_numbers[0][0]) == 1 and _is_real(left, right, **params)
 
 
 def _nested(eqn: Any) -> Iterator[Any]:
