@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxipm._jax.loops import vary
 from jaxipm._jax.trees import inner, largest, pytree, total
 from jaxipm._problem.problem import Block, Blocks, Point, Problem
 from jaxipm._problem.rounding import ROUGH, ROUNDINGS
@@ -95,11 +96,18 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     unit = jnp.maximum(value_scale, work) / (units.x * extent)
     x_weights = 1 / size(forces, terms, jnp.maximum(largest(forces), 1), unit)
     constants = zip((point.y, *point.z), (problem.b, *(b.h for b in blocks)), strict=True)
+    slacks = [problem.b - Ax, *(b.h - product for b, product in zip(blocks, Gx, strict=True))]
+    if problem.polyhedral:
+        # With huge multipliers, the rounding of these sums alone could decide the gap.
+        decisive = problem.eps**0.5 * inner(pull_terms, jnp.abs(x)) > value_scale
+        again = lambda: vary(_to_more_digits(problem, point))
+        slacks, force = jax.lax.cond(decisive, again, lambda: vary((slacks, from_y + from_z)))
+        residual, dual = problem.objective.against(x, (force,))[2:]
     return Residuals(
         x=residual,
         dual=dual,
-        y=Ax - problem.b,
-        z=tuple(s - (b.h - product) for b, product, s in zip(blocks, Gx, point.s, strict=True)),
+        y=-slacks[0],
+        z=tuple(s - slack for s, slack in zip(point.s, slacks[1:], strict=True)),
         value=value,
         gradient=gradient,
         pull_terms=pull_terms,
@@ -109,6 +117,20 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
         y_weights=of_rows(problem.b, units.norms.b, units.b),
         z_weights=tuple(map(of_rows, [block.h for block in blocks], units.norms.s, units.s)),
     )
+
+
+def _to_more_digits(problem: Problem, point: Point) -> tuple[list[jax.Array], jax.Array]:
+    """b - A x and each h - G x; and Aᵀy + Gᵀz. The leading digits multiply and add exactly."""
+    limits, x = jnp.finfo(problem.dtype), point.x
+    leading = lambda v: jax.lax.reduce_precision(v, limits.nexp, limits.nmant // 3)
+    rows = [(problem.A, problem.b), *((block.operator, block.h) for block in problem.blocks)]
+    slacks, force, rest = [], jnp.zeros_like(x), jnp.zeros_like(x)
+    for (matrix, constant), v in zip(rows, map(jnp.ravel, (point.y, *point.z)), strict=True):
+        high, low = matrix.map(leading), matrix.map(lambda entry: entry - leading(entry))
+        slack = constant.ravel() - high @ leading(x) - (high @ (x - leading(x)) + low @ x)
+        slacks.append(slack.reshape(constant.shape))
+        force, rest = force + leading(v) @ high, rest + (v - leading(v)) @ high + v @ low
+    return slacks, force + rest
 
 
 def _spread(block: Block, z: jax.Array) -> jax.Array:

@@ -63,6 +63,17 @@ def test_an_inequality_nearly_parallel_to_an_equality(tilt):
     np.testing.assert_allclose([solution.z, -solution.y], 2 * x / tilt, rtol=1e-5)
 
 
+def test_rounding_that_multipliers_magnify_is_not_taken_for_accuracy():
+    def solve(tilt):
+        G, h = jnp.array([[1, 1 + tilt]]), -100 * tilt[None]
+        return jaxipm.solve_qp(np.eye(2), np.zeros(2), G, h, np.ones((1, 2)), np.zeros(1))
+
+    tilts = np.logspace(-10, -7, 100)
+    s, exact = jax.jit(jax.vmap(solve))(tilts), (100 * tilts / ((1 + tilts) - 1)) ** 2
+    assert s.success.mean() > 0.6
+    np.testing.assert_allclose(s.value[s.success], exact[s.success], rtol=2e-8)
+
+
 @pytest.mark.slow
 def test_an_entropy_layer_learns_as_its_closed_form_does():
     rng = np.random.default_rng(0)

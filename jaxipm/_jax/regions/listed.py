@@ -17,7 +17,7 @@ IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 
 _ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n sign sin sqrt square sub tanh"""
+    reduce_precision select_n sign sin sqrt square sub tanh"""
 _MOVES = """bitcast_convert_type concatenate copy dynamic_update_slice gather optimization_barrier
     pad rev split stack unstack"""
 _REDUCTIONS = "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum"
