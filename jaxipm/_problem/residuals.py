@@ -9,6 +9,7 @@ largest of three numbers:
   never more than the quantity's own scale, so that one large row loosens no small one.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -61,8 +62,9 @@ class Residuals:
         return complementarity + self.blur + jnp.abs(primal) + jnp.abs(inner(point.x, self.dual))
 
 
-@jax.jit
-def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
+@functools.partial(jax.jit, static_argnames="final")
+def residuals_at(problem: Problem, units: Units, point: Point, final: bool = False) -> Residuals:
+    """`final` says that the point may become the answer."""
     x, blocks, share = point.x, problem.blocks, problem.eps**ROUGH
     from_y, from_z = point.y @ problem.A, problem.transpose(point.z)
     value, gradient, residual, dual = problem.objective.against(x, (from_y, from_z))
@@ -97,7 +99,7 @@ def residuals_at(problem: Problem, units: Units, point: Point) -> Residuals:
     x_weights = 1 / size(forces, terms, jnp.maximum(largest(forces), 1), unit)
     constants = zip((point.y, *point.z), (problem.b, *(b.h for b in blocks)), strict=True)
     slacks = [problem.b - Ax, *(b.h - product for b, product in zip(blocks, Gx, strict=True))]
-    if problem.polyhedral:
+    if final and problem.polyhedral:
         # With huge multipliers, the rounding of these sums alone could decide the gap.
         decisive = problem.eps**0.5 * inner(pull_terms, jnp.abs(x)) > value_scale
         again = lambda: vary(_to_more_digits(problem, point))

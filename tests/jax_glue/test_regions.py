@@ -91,4 +91,4 @@ def test_the_number_of_fusions():
     counts = fusions(qp, *data), fusions(short, data[1]), fusions(jax.vmap(qp), *batch)
     # Later releases wrap even a single operation in a fusion.
     allowance = 1 if jax.__version_info__ < (0, 11) else 1.25
-    assert np.all(np.array(counts) <= allowance * np.array([470, 210, 510]))
+    assert np.all(np.array(counts) <= allowance * np.array([500, 210, 545]))

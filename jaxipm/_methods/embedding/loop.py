@@ -105,7 +105,7 @@ def _aim(task: Task, errors: Errors, active: jax.Array) -> Aim:
 def _judge(task: Task, units: Units, old: Iterate, move: Move) -> tuple[Trial, jax.Array]:
     """The errors of the new point, and whether to accept it."""
     problem, tol, moved = task.problem, task.tol, move.iterate
-    residuals = residuals_at(problem, units, moved.point)
+    residuals = residuals_at(problem, units, moved.point, final=True)
     gap = residuals.gap(moved.point, moved.complementarity)
     errors = errors_at(problem, units, moved, residuals, gap, tol)
     if task.polish is not None:

@@ -231,7 +231,7 @@ def _errors(
 ) -> tuple[Residuals, jax.Array]:
     """The residuals, and the largest relative error in any of the equations."""
     problem, units = goal.problem, goal.units
-    residuals = residuals_at(problem, units, at.point)
+    residuals = residuals_at(problem, units, at.point, final=True)
     y, z = jnp.where(lenient, 0, residuals.y), jax.tree.map(jnp.add, residuals.z, shifts)
     shifted = dataclasses.replace(residuals, y=y, z=z)
     dual = residuals.dual * jnp.minimum(units.x / units.cost, residuals.x_weights)
