@@ -40,14 +40,15 @@ _ADVICE = {
 class Code:
     """A jaxpr that compares by what it computes."""
 
-    def __init__(self, jaxpr: Any, output: Layout) -> None:
+    def __init__(self, jaxpr: Any, output: Layout, moving: int) -> None:
+        """The last inputs, so many of them, are the arguments. The others are constants."""
         # Constants become plain inputs, so that cached code never keeps a tracer alive.
         inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
         self.jaxpr = jex.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-        self.inputs = (jaxpr.constvars, jaxpr.invars)
+        self.inputs = (inputs[: len(inputs) - moving], inputs[len(inputs) - moving :])
         self.output = output
         self.mesh = jax.sharding.get_abstract_mesh()
-        self.key = Fingerprint(structure(self.jaxpr), len(jaxpr.constvars), output, self.mesh)
+        self.key = Fingerprint(structure(self.jaxpr), moving, output, self.mesh)
 
     @property
     def variable(self) -> Any:
@@ -239,13 +240,13 @@ def _closure(traced: tuple, rewrite: Callable | None, keep_numbers: bool) -> Clo
     # A copy, since the solve may still be running when the caller next writes to its array.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     jaxpr, literals = (closed.jaxpr, None) if keep_numbers else without_numbers(closed.jaxpr)
-    code = Code(jaxpr, output)
+    code = Code(jaxpr, output, moving := len(closed.in_avals))
     if rewrite is not None:
         key = (code.key, rewrite)
         if (known := _rewritten.get(key)) is not None:
             code = known
         elif (better := rewrite(jaxpr)) is not jaxpr:
-            code = _rewritten[key] = Code(better, output)
+            code = _rewritten[key] = Code(better, output, moving)
     return Closure(constants, [], code, literals)
 
 

@@ -35,7 +35,7 @@ def is_number(eqn: Any, position: int) -> bool:
 
 
 def without_numbers(jaxpr: Any) -> tuple[Any, Literals | None]:
-    """The jaxpr with a further constant for each number in its own equations, and the numbers."""
+    """The jaxpr, taking its constants, numbers and inputs in that order; and the numbers."""
     variables, values = [], []
 
     def hoisted(eqn: Any, position: int) -> Any:
@@ -47,10 +47,10 @@ def without_numbers(jaxpr: Any) -> tuple[Any, Literals | None]:
         return variables[-1]
 
     eqns = [eqn.replace([hoisted(eqn, i) for i in range(len(eqn.invars))]) for eqn in jaxpr.eqns]
-    if not values:
-        return jaxpr, None
-    wider = jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=eqns)
-    return wider, Literals(np.array(values, float))
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
+    wider = jex.Jaxpr([], inputs, jaxpr.outvars, eqns, jaxpr.effects, names)
+    return wider, Literals(np.array(values, float)) if values else None
 
 
 def hides_numbers(eqn: Any) -> bool:
@@ -81,13 +81,13 @@ def scan_with_numbers_outside(eqn: Any, arguments: list, run: Callable) -> list:
     closed = jax.make_jaxpr(lambda *inputs: run(p["jaxpr"], inputs))(*p["jaxpr"].in_avals)
     body, literals = without_numbers(closed.jaxpr)
     values = literals.values if literals else ()
-    pairs = zip(values, body.constvars[len(closed.consts) :], strict=True)
+    pairs = zip(values, body.invars[len(closed.consts) :], strict=False)
     # A number that has been through an equation is passed to the loop, and not written into it.
     numbers = [jax.lax.copy_p.bind(v.aval.dtype.type(value)) for value, v in pairs]
 
     def step(carry: list, own: list) -> tuple:
         inputs = (*arguments[:first], *carry, *own)
-        results = jax.core.eval_jaxpr(body, [*closed.consts, *numbers], *inputs)
+        results = jax.core.eval_jaxpr(body, [], *closed.consts, *numbers, *inputs)
         return results[:count], results[count:]
 
     options = {key: p[key] for key in ("length", "reverse", "unroll")}

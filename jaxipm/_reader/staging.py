@@ -88,5 +88,6 @@ def _stage(fn: Callable, code: Code, more: tuple) -> Staged:
     trace = jax.make_jaxpr(call, return_shape=True)
     closed, shapes = trace(constants, inputs[:-1], list(map(like, more)))
     jaxpr, literals = without_numbers(closed.jaxpr)
-    own = Closure(list(map(np.asarray, closed.consts)), [], Code(jaxpr, Layout.of(())), literals)
+    computed = Code(jaxpr, Layout.of(()), len(closed.in_avals))
+    own = Closure(list(map(np.asarray, closed.consts)), [], computed, literals)
     return Staged(own, jax.tree.structure(shapes))

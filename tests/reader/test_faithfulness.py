@@ -91,7 +91,7 @@ def test_a_parameter_from_a_newer_jax_keeps_the_function_whole():
         newer = last.replace(params={**last.params, "novelty": 1})
         eqns = [newer if eqn is last else eqn for eqn in jaxpr.eqns]
         changed = jex.Jaxpr([], jaxpr.invars, jaxpr.outvars, eqns, debug_info=jaxpr.debug_info)
-        code = Code(changed, closure.code.output)
+        code = Code(changed, closure.code.output, 1)
         reading = read(Closure(closure.fixed, closure.arguments, code), read_affine)
         assert isinstance(reading, Unreadable) and "novelty" in str(reading)
         tried.add(last.primitive.name)
