@@ -209,14 +209,16 @@ void weighted_gram(const Call& call) {
   const auto rows = call.argument<T>(0, n * m, "matrix");
   const auto weights = call.argument<T>(1, m, "weights");
   const auto grams = call.result<T>(0, n * n, "result");
+  // A single product is cut into blocks as soon as that repays a second thread.
+  const bool whole = n <= kSide && (call.members() > 1 || n * n * m < 4 * kWorkPerThread * kDenseSpeedup);
   call.spread(call.members(), n * m * (1 + n / kDenseSpeedup / 2), [&](Size begin, Size end) {
-    const auto room = scratch<T>(n <= kSide ? OuterProduct<T>::workspace(n, m) : 0);
+    const auto room = scratch<T>(whole ? OuterProduct<T>::workspace(n, m) : 0);
     for (Size member = begin; member < end; ++member) {
       T* out = grams[member];
       if (!n || (m && spoils(weights[member], out, n * n))) continue;
       std::fill_n(out, n * n, T(0));
       const OuterProduct<T> product{n, n, m, rows[member], m, 1, weights[member], 1, 1, out, n};
-      n <= kSide ? vectorised(product, 0, room.get()) : add_shared_out(call, product);
+      whole ? vectorised(product, 0, room.get()) : add_shared_out(call, product);
       below_diagonal(n, [&](Size i, Size j) { out[i * n + j] = out[j * n + i]; });
     }
   });

@@ -22,8 +22,9 @@ struct OuterProduct {
   T sign;
   T* c;
   Size ldc;
+  Size side = kSide;
 
-  static Size blocks_along(Size length) { return (length + kSide - 1) / kSide; }
+  Size blocks_along(Size length) const { return (length + side - 1) / side; }
   Size blocks() const { return blocks_along(height) * blocks_along(width); }
 
   // A slab's rows are padded to whole panels of the widest vectors.
@@ -40,9 +41,9 @@ struct OuterProduct {
     // A panel holds whole tiles of columns, so one layout serves both sides.
     constexpr Size tile = lanes >= kTile ? kTile : lanes + 1;
     static_assert(panel % tile == 0 && kSide % panel == 0);
-    const Size top = block / blocks_along(width) * kSide, left = block % blocks_along(width) * kSide;
+    const Size top = block / blocks_along(width) * side, left = block % blocks_along(width) * side;
     if (left > top) return;
-    const Size rows = std::min(kSide, height - top), columns = std::min(kSide, width - left);
+    const Size rows = std::min(side, height - top), columns = std::min(side, width - left);
     T* plain = work + -reinterpret_cast<uintptr_t>(work) % 64 / sizeof(T);  // on a cache line
     T* scaled = plain + slab(height, terms);
     for (Size first = 0; first < terms; first += kDepth) {
@@ -119,15 +120,7 @@ struct OuterProduct {
     using Vector = typename Lanes<T, B>::Vector;
     constexpr Size lanes = Lanes<T, B>::count, panel = 3 * lanes;
     Vector sums[N][V] = {};
-    for (Size p = 0; p < part.k; ++p) {
-#pragma GCC unroll 4
-      for (int v = 0; v < V; ++v) {
-        Vector column;
-        std::memcpy(&column, part.left + p * panel + v * lanes, B);
-#pragma GCC unroll 4
-        for (int t = 0; t < N; ++t) sums[t][v] += column * part.right[p * panel + t];
-      }
-    }
+    for (Size p = 0; p < part.k; ++p) add_outer<B>(part.left + p * panel, part.right + p * panel, sums);
 #pragma GCC unroll 4
     for (int t = 0; t < N; ++t) {
       if (t >= part.columns) break;
@@ -151,7 +144,9 @@ struct OuterProduct {
 
 // The whole product, on as many threads as repay it.
 template <class T>
-void add_shared_out(const Call& call, const OuterProduct<T>& product) {
+void add_shared_out(const Call& call, OuterProduct<T> product) {
+  // Two blocks a side at least, or one thread would have them all.
+  product.side = std::min(kSide, std::max<Size>((product.height / 2 + 23) / 24, 1) * 24);
   const double work = double(product.height) * product.width * product.terms / kDenseSpeedup;
   call.spread(product.blocks(), work / std::max<Size>(product.blocks(), 1), [&](Size begin, Size end) {
     const auto room = scratch<T>(product.workspace(product.height, product.terms));

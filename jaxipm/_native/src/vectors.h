@@ -155,6 +155,25 @@ INLINE void subtract_dots(Size i, Size m, const T* a, Size lda, const T* x, T* s
   for (int c = 0; c < K; ++c) sums[c] -= total[c];
 }
 
+// sums += column rowᵀ. The column's vectors are held and the row's entries taken in turn: the other
+// way round, a tile of 4 by 3 needs one register more than AVX2 has.
+template <int B, class T, class Vector, size_t N, size_t V>
+INLINE void add_outer(const T* column, const T* row, Vector (&sums)[N][V]) {
+  Vector entries[V];
+#pragma GCC unroll 4
+  for (size_t v = 0; v < V; ++v) {
+    Vector loaded;
+    std::memcpy(&loaded, column + v * Lanes<T, B>::count, B);
+    entries[v] = loaded;
+  }
+#pragma GCC unroll 4
+  for (size_t t = 0; t < N; ++t) {
+    const T factor = row[t];
+#pragma GCC unroll 4
+    for (size_t v = 0; v < V; ++v) sums[t][v] += entries[v] * factor;
+  }
+}
+
 // C -= A Bᵀ, where C is m by n and B's columns are padded with zeros to whole tiles. If `lower`,
 // only the entries on and below C's diagonal are sure to be computed.
 template <class T>
@@ -189,15 +208,7 @@ struct BlockProduct {
     for (; i + V * lanes <= m; i += V * lanes) {
       for (Size j = 0; j < (lower ? std::min(n, i + V * lanes) : n); j += kTile) {
         Vector sums[kTile][V] = {};
-        for (Size p = 0; p < k; ++p) {
-#pragma GCC unroll 4
-          for (int v = 0; v < V; ++v) {
-            Vector column;
-            std::memcpy(&column, a + p * lda + i + v * lanes, B);
-#pragma GCC unroll 4
-            for (int t = 0; t < kTile; ++t) sums[t][v] += column * b[p * ldb + j + t];
-          }
-        }
+        for (Size p = 0; p < k; ++p) add_outer<B>(a + p * lda + i, b + p * ldb + j, sums);
 #pragma GCC unroll 4
         for (int t = 0; t < kTile; ++t) {
           if (j + t >= n) break;
