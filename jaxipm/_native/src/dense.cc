@@ -3,6 +3,7 @@
 #include <cmath>
 #include <limits>
 
+#include "gram.h"
 #include "outer.h"
 #include "panel.h"
 
@@ -210,12 +211,18 @@ void weighted_gram(const Call& call) {
   const auto weights = call.argument<T>(1, m, "weights");
   const auto grams = call.result<T>(0, n * n, "result");
   // A single product is cut into blocks as soon as that repays a second thread.
-  const bool whole = n <= kSide && (call.members() > 1 || n * n * m < 4 * kWorkPerThread * kDenseSpeedup);
+  const bool quick = n * n * m < 4 * kWorkPerThread * kDenseSpeedup;
+  const bool whole = n <= kSide && (call.members() > 1 || quick);
+  const bool few = m && n <= SmallGram<T>::kRows && n * m <= SmallGram<T>::kEntries;
   call.spread(call.members(), n * m * (1 + n / kDenseSpeedup / 2), [&](Size begin, Size end) {
-    const auto room = scratch<T>(whole ? OuterProduct<T>::workspace(n, m) : 0);
+    const auto room = whole && !few ? scratch<T>(OuterProduct<T>::workspace(n, m)) : nullptr;
     for (Size member = begin; member < end; ++member) {
       T* out = grams[member];
       if (!n || (m && spoils(weights[member], out, n * n))) continue;
+      if (few) {
+        vectorised(SmallGram<T>{n, m}, rows[member], weights[member], out);
+        continue;
+      }
       std::fill_n(out, n * n, T(0));
       const OuterProduct<T> product{n, n, m, rows[member], m, 1, weights[member], 1, 1, out, n};
       whole ? vectorised(product, 0, room.get()) : add_shared_out(call, product);

@@ -120,7 +120,8 @@ struct OuterProduct {
     using Vector = typename Lanes<T, B>::Vector;
     constexpr Size lanes = Lanes<T, B>::count, panel = 3 * lanes;
     Vector sums[N][V] = {};
-    for (Size p = 0; p < part.k; ++p) add_outer<B>(part.left + p * panel, part.right + p * panel, sums);
+    for (Size p = 0; p < part.k; ++p)
+      add_outer<B>(part.left + p * panel, part.right + p * panel, sums);
 #pragma GCC unroll 4
     for (int t = 0; t < N; ++t) {
       if (t >= part.columns) break;
