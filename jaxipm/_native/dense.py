@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._matrices import guarded
+from jaxipm._matrices.functions import logdet
 from jaxipm._native.kernel import Kernel
 
 # Beyond this side, LAPACK finds eigenvectors the quicker, by divide and conquer.
@@ -23,6 +24,15 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     """L with L Lᵀ = matrix, whose upper triangle is read. It is NaN if that is not definite."""
     _check(matrix.shape == (len(matrix),) * 2, matrix)
     return _Cholesky(len(matrix))(matrix)[0]
+
+
+@jax.custom_jvp
+def logdet_by_kernel(matrix: jax.Array) -> jax.Array:
+    """`logdet`, whose value alone wakes none of BLAS's threads."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(matrix)).real))
+
+
+logdet_by_kernel.defjvp(lambda primals, tangents: jax.jvp(logdet, primals, tangents))
 
 
 def triangular_solve(lower: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:

@@ -99,8 +99,13 @@ def _solve(kernel: Any, lower: jax.Array, rhs: jax.Array) -> list[jax.Array]:
     return [x.T]
 
 
+def _gram(kernel: Any, matrix: jax.Array, weights: jax.Array) -> list[jax.Array]:
+    rows = matrix.reshape(kernel.side, kernel.terms)
+    return [jnp.sum((rows * weights.ravel()[None])[:, None] * rows[None], axis=2)]
+
+
 _LOOPS: dict[str, Callable] = {
     "cholesky": _cholesky,
     "triangular_solve": _solve,
-    "weighted_gram": lambda kernel, *operands: kernel.plain(*operands),
+    "weighted_gram": _gram,
 }

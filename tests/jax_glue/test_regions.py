@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from benchmarks.conjugates import exponential_pair, planted
 from jaxipm._jax.regions.listed import IS_SUPPORTED
 from jaxipm._jax.schedules import scheduled
 from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
@@ -31,6 +32,15 @@ def test_products_and_reductions_of_every_shape(dtype, tol):
     each = lambda M: (M @ M[0], M[:, 0] @ M, M[:3] @ M[:3].T, M.sum(0), M.max(), (M > 0).any(1))
     matrices = [rng.normal(size=shape).astype(dtype) for shape in shapes]
     assert_same(lambda matrices: list(map(each, matrices)), matrices, tol=tol)
+    pairs = [
+        ((7, 7), (7, 7)),
+        ((8, 2), (2, 2)),
+        ((80, 7, 7), (80, 7, 7)),
+        ((9, 20, 20), (9, 20, 1)),
+    ]
+    pairs += [((4, 1, 900), (4, 900, 1)), ((1, 60), (60, 60))]
+    factors = [[rng.normal(size=shape).astype(dtype) for shape in pair] for pair in pairs]
+    assert_same(lambda factors: [a @ b for a, b in factors], factors, tol=tol)
 
 
 def test_inputs_that_the_compiler_would_leave_unused():
@@ -92,3 +102,14 @@ def test_the_number_of_fusions():
     # Later releases wrap even a single operation in a fusion.
     allowance = 1 if jax.__version_info__ < (0, 11) else 1.25
     assert np.all(np.array(counts) <= allowance * np.array([500, 210, 545]))
+
+
+@pytest.mark.slow
+def test_optimised_regions_keep_the_digits_of_a_conjugate_step():
+    """Its products cancel only if each use of an entry is rounded alike."""
+    s, z = exponential_pair(np.random.default_rng(0), 50)
+    data, value = planted(rng.normal(size=(150, 50)), z, s)
+    cones = [jaxipm.barriers.exponential().conjugate()] * 50
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    solution = jax.jit(lambda: jaxipm.solve_conic(*data, cones), compiler_options=options)()
+    assert solution.success and solution.value == pytest.approx(value, rel=1e-8)

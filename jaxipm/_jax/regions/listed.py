@@ -30,6 +30,8 @@ _LONGEST = 1500
 # XLA splits a reduction along a longer axis into slow windows, and may hand one over more entries
 # to a library, which a region cannot call. It does neither if the reduction has two results.
 _SHORT_AXIS, _FEW_ENTRIES = 32, 1000
+# It hands on a product of two matrices too, unless no side is longer than this.
+_TINY = 7
 
 
 def fits(eqn: Any) -> bool:
@@ -42,20 +44,20 @@ def fits(eqn: Any) -> bool:
     if name == "dynamic_slice":
         return real and size_of(eqn.outvars) <= _LARGEST
     listed = name in _LISTED or (
-        name == "dot_general" and _is_tiled(*(v.aval for v in eqn.invars), **eqn.params)
+        name == "dot_general" and _is_own_product(*(v.aval for v in eqn.invars), **eqn.params)
     )
     return real and listed and size_of(atoms) <= _LARGEST
 
 
-def _is_real(left: Any, right: Any, preferred_element_type: Any, **params: Any) -> bool:
-    alike = left.dtype == right.dtype == (preferred_element_type or left.dtype)
-    return alike and left.dtype in (np.float32, np.float64)
-
-
-def _is_tiled(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> bool:
-    """A product with a vector stays with XLA's own loops, which round alike wherever they are."""
-    by_vector = sorted([left.ndim, right.ndim]) in ([1, 1], [1, 2])
-    return by_vector and len(dimension_numbers[0][0]) == 1 and _is_real(left, right, **params)
+def _is_own_product(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> bool:
+    """Whether XLA has its own loop for it. Written as a sum instead, a product would take its
+    operands' formulas in, and round each use of an entry differently.
+    """
+    summed, batch = (math.prod(left.shape[d] for d in axes) for axes, _ in dimension_numbers)
+    rows, columns = (v.size // max(summed * batch, 1) for v in (left, right))
+    alike = left.dtype == right.dtype == (params["preferred_element_type"] or left.dtype)
+    small = min(rows, columns) == 1 or max(rows, columns, summed) <= _TINY
+    return small and alike and left.dtype in (np.float32, np.float64)
 
 
 def _nested(eqn: Any) -> Iterator[Any]:
@@ -63,28 +65,6 @@ def _nested(eqn: Any) -> Iterator[Any]:
         yield inner
         if inner.primitive.name in _CONTROL:
             yield from _nested(inner)
-
-
-def _product(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> Callable | None:
-    """As a sum, since XLA may hand a product to a library."""
-    summed, batch = dimension_numbers
-    free = [
-        [d for d in range(v.ndim) if d not in (*summed[i], *batch[i])]
-        for i, v in enumerate((left, right))
-    ]
-    groups = [(left, batch[0]), (left, free[0]), (right, free[1]), (left, summed[0])]
-    shape = [aval.shape[d] for aval, axes in groups for d in axes]
-    tiled = _is_tiled(left, right, dimension_numbers, **params)
-    if tiled or math.prod(shape) > _LARGEST or not _is_real(left, right, **params):
-        return None
-    firsts = np.cumsum([0, *(len(axes) for _, axes in groups)])
-    places = [range(firsts[i], firsts[i + 1]) for i in range(len(groups))]
-
-    def spread(v: jax.Array, i: int) -> jax.Array:
-        v = lax.transpose(v, (*batch[i], *free[i], *summed[i]))
-        return lax.broadcast_in_dim(v, shape, (*places[0], *places[1 + i], *places[3]))
-
-    return lambda a, b: lax.reduce_sum(spread(a, 0) * spread(b, 1), tuple(places[3]))
 
 
 def _reduction(combine: Callable, start: float) -> Callable:
@@ -116,7 +96,6 @@ def _scatter_add(into: Any, places: Any, terms: Any, mode: Any, **params: Any) -
 # same and fits, or None.
 Rules = dict[str, Callable[..., Callable | None]]
 WRITTEN_OUT: Rules = {
-    "dot_general": _product,
     "scatter-add": _scatter_add,
     "reduce_sum": _reduction(lax.add, 0),
     "reduce_max": _reduction(lax.max, -np.inf),
