@@ -38,7 +38,7 @@ def inlined(closed: Any) -> Callable:
     return functools.partial(_inlined_p.bind, jaxpr=closed)
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=256)
 def _written_out(rule: Callable, avals: tuple, params: tuple) -> Any:
     fn = rule(*avals, **dict(params))
     return fn and jax.make_jaxpr(fn)(*map(bare, avals))
