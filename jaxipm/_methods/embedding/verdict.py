@@ -176,12 +176,15 @@ def verdict(
     good = jnp.minimum(tol, problem.eps**0.5)
     weakest, straight = jnp.minimum(good * _CERTIFICATE_RANGE, _WEAKEST), jnp.asarray(True)
     overwhelming = jnp.maximum(good / _CERTIFICATE_RANGE, _CERTIFICATE_RANGE * problem.eps)
+    expected: Any = 2
     if problem.polyhedral:
+        # A certificate improves as fast as μ grows, until rounding stops it and then spoils it.
+        expected = jnp.maximum(growth**0.25, 2)
         rounding = jnp.minimum(good, _ROUNDING_ROOM * problem.eps)
         straight = errors.drift <= _CERTIFICATE_RANGE * rounding
         overwhelming = jnp.minimum(overwhelming, _CERTIFICATE_RANGE * problem.eps)
         good = jnp.where(growth > _CERTIFICATE_RANGE, good, rounding)
-    needed = jnp.where(errors.least > previous.least / 2, good, overwhelming)
+    needed = jnp.where(errors.least > previous.least / expected, good, overwhelming)
     settling = (growth < 0.5) | is_near(problem, errors, tol)  # on a solution that is far away
     needed = jnp.where(settling, 0, jnp.where(stalled, weakest, needed))
     is_ray = (errors.unbounded <= needed) & straight
