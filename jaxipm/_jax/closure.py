@@ -255,10 +255,12 @@ def _hides_data(eqn: Any) -> bool:
     if eqn.primitive.name != "jit":
         return hides_numbers(eqn)
     inner = eqn.params["jaxpr"]
-    return len(inner.consts) > 0 or hides_numbers(eqn) or any(map(_holds_arrays, inner.jaxpr.eqns))
+    return (
+        len(inner.consts) > 0 or hides_numbers(eqn) or any(map(_is_jit_with_data, inner.jaxpr.eqns))
+    )
 
 
-def _holds_arrays(eqn: Any) -> bool:
+def _is_jit_with_data(eqn: Any) -> bool:
     return eqn.primitive.name == "jit" and _hides_data(eqn)
 
 

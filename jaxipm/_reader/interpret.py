@@ -43,8 +43,9 @@ def read(closure: Closure, reader: Callable, *options: Any, walker: Any = None) 
 
     Equal code with equal numbers and indices is read once.
     """
-    inputs = [*closure.fixed, *closure.arguments]
-    numbers = {i: inputs[i] for i in range(len(closure.constants), len(closure.fixed))}
+    fixed = closure.fixed
+    inputs = [*fixed, *closure.arguments]
+    numbers = {i: fixed[i] for i in range(len(closure.constants), len(fixed))}
     integers = {
         i: np.asarray(v) for i, v in enumerate(inputs) if kind_of(v) in "biu" and not is_traced(v)
     }

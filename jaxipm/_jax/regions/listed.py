@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxipm._jax.regions.jaxprs import VIEWS, inner_equations, size_of
 
-# The mark is no public interface, so it is given only to releases that it has been tried on.
+# The mark is no public interface, so it is kept to the oldest and newest tried, and those between.
 IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 
 _ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
