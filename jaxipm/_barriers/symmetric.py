@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxipm._jax.packing import hmat, hvec, smat, svec
 from jaxipm._jax.trees import pytree, static, sum_along
-from jaxipm._native.dense import cholesky, eigh, eigvalsh, logdet_by_kernel
+from jaxipm._matrices.functions import logdet
+from jaxipm._native.dense import cholesky, eigh, eigvalsh
 from jaxipm._native.packed import congruence, times
 
 _SQRT2 = math.sqrt(2.0)
@@ -292,7 +293,7 @@ class Semidefinite(SymmetricCone):
         return hmat(v) if self.hermitian else smat(v)
 
     def __call__(self, s: jax.Array) -> jax.Array:
-        return -logdet_by_kernel(self.unpack(s))
+        return -logdet(self.unpack(s))
 
     def degree(self, size: int) -> int:
         return math.isqrt(size if self.hermitian else 2 * size)

@@ -18,8 +18,6 @@ T = TypeVar("T")
 
 # A sum of up to this many terms is written out.
 _WRITTEN_OUT = 4
-# XLA compiles reductions up to this long to a single plain loop.
-_SHORT = 32
 # XLA would reduce a constant while compiling, at 10 µs an entry; beyond this it is kept from that.
 _SLOW_TO_FOLD = 1000
 
@@ -105,7 +103,9 @@ def inner(left: PyTree, right: PyTree) -> Any:
 
 def total(tree: PyTree) -> Any:
     """The sum of all entries."""
-    return sum(_reduce(jax.lax.add, leaf) for leaf in jax.tree.leaves(tree) if leaf.size)
+    leaves = (_unfoldable(leaf) for leaf in jax.tree.leaves(tree) if leaf.size)
+    sums = [jax.lax.reduce_sum(leaf, range(leaf.ndim)) for leaf in leaves]
+    return functools.reduce(operator.add, sums) if sums else 0
 
 
 def sum_along(array: jax.Array, axis: int = -1) -> jax.Array:
@@ -124,20 +124,13 @@ def largest(tree: PyTree) -> Any:
     dtype = jnp.result_type(*leaves)
     integer, convert = np.dtype(f"i{dtype.itemsize}"), jax.lax.bitcast_convert_type
     bits = (convert(jax.lax.abs(leaf.astype(dtype)), integer) for leaf in leaves)
-    result = functools.reduce(jax.lax.max, (_reduce(jax.lax.max, v) for v in bits))
+    maxima = (jax.lax.reduce_max(_unfoldable(v), range(v.ndim)) for v in bits)
+    result = functools.reduce(jax.lax.max, maxima)
     return convert(jax.lax.min(result, np.array(np.inf, dtype).view(integer)), dtype)
 
 
-def _reduce(combine: Callable, array: jax.Array) -> jax.Array:
-    """Reduces from 0."""
-    zero, axes = np.zeros((), array.dtype), tuple(range(array.ndim))
-    if array.size <= _SHORT:
-        return jax.lax.reduce(array, zero, combine, axes)
-    if array.size > _SLOW_TO_FOLD:
-        zero = jax.lax.optimization_barrier(zero)
-    # XLA compiles a long reduction to three loops, unless it has two results.
-    both, nothing = lambda a, b: (combine(a[0], b[0]), a[1]), jax.lax.full(array.shape, False)
-    return jax.lax.reduce((array, nothing), (zero, np.False_), both, axes)[0]
+def _unfoldable(array: jax.Array) -> jax.Array:
+    return jax.lax.optimization_barrier(array) if array.size > _SLOW_TO_FOLD else array
 
 
 def any_true(tree: PyTree) -> Any:

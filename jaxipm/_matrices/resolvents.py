@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, mlir
 
+from jaxipm._jax.regions.listed import WRITTEN_OUT
 from jaxipm._jax.stacked import (
     lower_plainly,
     over_members,
@@ -169,6 +170,7 @@ _function_p = jex.Primitive("matrix_function")
 register_stacked(_function_p)
 _function_p.def_impl(lambda *operands, **params: _plain(**params)(*operands))
 _function_p.def_abstract_eval(_abstract)
+WRITTEN_OUT[_function_p.name] = lambda *avals, **params: _plain(**params)
 ad.primitive_jvps[_function_p] = _jvp
 ad.primitive_transposes[_function_p] = _transpose
 mlir.register_lowering(

@@ -6,15 +6,16 @@ Derivatives, and other platforms, use JAX's own functions.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._jax.regions.listed import WRITTEN_OUT
 from jaxipm._matrices import guarded
-from jaxipm._matrices.functions import logdet
-from jaxipm._native.kernel import Kernel
+from jaxipm._native.kernel import Kernel, expects_compiled
 
 # Beyond this side, LAPACK finds eigenvectors the quicker, by divide and conquer.
 _LARGEST_BASIS = 320
@@ -24,15 +25,6 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     """L with L Lᵀ = matrix, whose upper triangle is read. It is NaN if that is not definite."""
     _check(matrix.shape == (len(matrix),) * 2, matrix)
     return _Cholesky(len(matrix))(matrix)[0]
-
-
-@jax.custom_jvp
-def logdet_by_kernel(matrix: jax.Array) -> jax.Array:
-    """`logdet`, whose value alone wakes none of BLAS's threads."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(matrix)).real))
-
-
-logdet_by_kernel.defjvp(lambda primals, tangents: jax.jvp(logdet, primals, tangents))
 
 
 def triangular_solve(lower: jax.Array, rhs: jax.Array, transposed: bool = False) -> jax.Array:
@@ -147,3 +139,38 @@ class _Spectrum(Square):
     def plain(self, *operands: jax.Array) -> list[jax.Array]:
         values, vectors = guarded.eigh(operands[0])
         return [values, vectors.T[: self.side * self.with_vectors]]
+
+
+def _for_lapack(stand_in: Callable[..., Callable | None]) -> Callable[..., Callable | None]:
+    """One call from a user's function would leave BLAS's threads spinning through the solve."""
+
+    def rule(*avals: Any, **params: Any) -> Callable | None:
+        matrix = avals[0]
+        real = matrix.dtype in (np.float32, np.float64) and all(v.size for v in avals)
+        fn = stand_in(matrix.shape[-1], **params) if real and expects_compiled() else None
+        for _ in matrix.shape[:-2]:
+            fn = fn and jax.vmap(fn)
+        return fn
+
+    return rule
+
+
+def _as_solve(
+    side: int, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> Callable | None:
+    def solve(a: jax.Array, b: jax.Array) -> jax.Array:
+        a, transposed = a if lower else a.T, transpose_a ^ (not lower) ^ (not left_side)
+        x = triangular_solve(a, b if left_side else b.T, transposed)
+        return x if left_side else x.T
+
+    return None if unit_diagonal else solve
+
+
+def _as_eigh(side: int, lower: bool, subset_by_index: Any, **_: Any) -> Callable | None:
+    whole = subset_by_index is None and side <= _LARGEST_BASIS
+    return (lambda matrix: eigh(matrix if lower else matrix.T)[::-1]) if whole else None
+
+
+WRITTEN_OUT["cholesky"] = _for_lapack(lambda side: lambda matrix: cholesky(matrix.T))
+WRITTEN_OUT["triangular_solve"] = _for_lapack(_as_solve)
+WRITTEN_OUT["eigh"] = _for_lapack(_as_eigh)

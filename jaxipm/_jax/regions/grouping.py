@@ -10,6 +10,7 @@ from jax.interpreters import mlir
 from jaxipm._jax.regions.carries import with_packed_carries
 from jaxipm._jax.regions.jaxprs import VIEWS, is_variable, rebuilt, renamed, with_bodies
 from jaxipm._jax.regions.listed import fits
+from jaxipm._jax.regions.sharing import with_shared_results
 
 # These move no data, in a region or outside one.
 _FREE = ("reshape", "squeeze")
@@ -70,7 +71,7 @@ def _region(like: Any, eqns: list, stage: int, readers: dict[Any, set[int]]) -> 
     inputs = list(dict.fromkeys(v for v in used if is_variable(v) and v not in made))
     outputs = [v for eqn in eqns for v in eqn.outvars if is_read_outside(eqn.primitive.name, v)]
     # XLA aborts on an unused input, which its own simplifying may leave. So all are returned.
-    body = rebuilt(like, inputs, [*outputs, *inputs], eqns)
+    body = rebuilt(like, inputs, [*outputs, *inputs], with_shared_results(eqns, outputs))
     unused = [jex.Var(v.aval) for v in inputs]
     return eqns[-1].replace(inputs, [*outputs, *unused], _region_p, {"jaxpr": body})
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax import lax
@@ -15,23 +16,31 @@ from jaxipm._jax.regions.jaxprs import VIEWS, inner_equations, size_of
 # The mark is no public interface, so it is kept to the oldest and newest tried, and those between.
 IS_SUPPORTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 
-_ELEMENTWISE = """abs add add_any and clamp convert_element_type cos div eq exp expm1 ge gt
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    reduce_precision select_n sign sin sqrt square sub tanh"""
-_MOVES = """bitcast_convert_type concatenate copy dynamic_update_slice gather optimization_barrier
-    pad rev split stack unstack"""
-_REDUCTIONS = "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_sum"
+_ARITHMETIC = """add add_any complex conj convert_element_type div eq imag mul ne neg real select_n
+    sub"""
+_REAL = """abs and bitcast_convert_type clamp cos exp expm1 ge gt integer_pow is_finite le log log1p
+    logistic lt max min not or pow rem round rsqrt reduce_precision sign sin sqrt square tanh"""
+_MOVES = """concatenate copy dynamic_slice dynamic_update_slice gather optimization_barrier pad rev
+    split stack unstack"""
+_SEARCHES = "argmax argmin reduce_and reduce_max reduce_min reduce_or"
 _CONTROL = ("while", "scan", "cond")
-_LISTED = VIEWS | frozenset(f"{_ELEMENTWISE} {_MOVES} {_REDUCTIONS}".split())
+ELEMENTWISE = frozenset(f"{_ARITHMETIC} {_REAL}".split())
+# What may take complex numbers; and what may take others.
+_COMPLEX = VIEWS | frozenset(f"{_ARITHMETIC} {_MOVES} reduce reduce_sum".split())
+_LISTED = _COMPLEX | ELEMENTWISE | frozenset(f"{_SEARCHES} dot_general".split())
 # From this many entries on, XLA's own kernels and libraries do better.
 _LARGEST = 4000
 # LLVM's time grows faster than the length of a loop, so one with more equations stays in pieces.
 _LONGEST = 1500
-# XLA splits a reduction along a longer axis into slow windows, and may hand one over more entries
-# to a library, which a region cannot call. It does neither if the reduction has two results.
-_SHORT_AXIS, _FEW_ENTRIES = 32, 1000
-# It hands on a product of two matrices too, unless no side is longer than this.
+# XLA splits a reduction along a longer axis into slow windows, unless it has two results.
+_SHORT_AXIS = 32
+# A sum that one running total could get wrong by this share is better taken by windows.
+_RUNNING_ERROR = 1e-3
+# XLA hands a product of two matrices to a library, which a region cannot call, unless no side is
+# longer than this.
 _TINY = 7
+# A scatter is written out if that takes at most this many comparisons.
+_COMPARISONS = 1000
 
 
 def fits(eqn: Any) -> bool:
@@ -40,13 +49,14 @@ def fits(eqn: Any) -> bool:
         small = name != "scan" or size_of(atoms) <= _LARGEST
         inner = list(itertools.islice(_nested(eqn), _LONGEST))
         return small and len(inner) < _LONGEST and all(map(fits, inner_equations(eqn)))
-    real = all(getattr(getattr(v.aval, "dtype", None), "kind", "?") in "bif" for v in atoms)
-    if name == "dynamic_slice":
-        return real and size_of(eqn.outvars) <= _LARGEST
-    listed = name in _LISTED or (
-        name == "dot_general" and _is_own_product(*(v.aval for v in eqn.invars), **eqn.params)
-    )
-    return real and listed and size_of(atoms) <= _LARGEST
+    kinds = {getattr(getattr(v.aval, "dtype", None), "kind", "?") for v in atoms}
+    if name not in _LISTED or not kinds <= set("biufc" if name in _COMPLEX else "biuf"):
+        return False
+    if name == "dot_general" and not _is_own_product(*(v.aval for v in eqn.invars), **eqn.params):
+        return False
+    # Taking a part of an array, or joining some, costs by the part.
+    parts = {"slice": eqn.outvars, "dynamic_slice": eqn.outvars, "concatenate": eqn.invars}
+    return size_of(parts.get(name, atoms)) <= _LARGEST
 
 
 def _is_own_product(left: Any, right: Any, dimension_numbers: tuple, **params: Any) -> bool:
@@ -67,21 +77,38 @@ def _nested(eqn: Any) -> Iterator[Any]:
             yield from _nested(inner)
 
 
-def _reduction(combine: Callable, start: float) -> Callable:
+def _reduction(combine: Callable, start: Callable) -> Callable:
+    """In one loop, which takes in the formula of its operand."""
+
+    def with_flag(left: tuple, right: tuple) -> tuple:
+        # The flag is false throughout, but XLA would drop one that the value did not depend on.
+        return lax.select(left[1], right[0], combine(left[0], right[0])), left[1]
+
     def rule(array: Any, axes: tuple, **params: Any) -> Callable | None:
-        plain = array.size <= _FEW_ENTRIES and all(array.shape[d] <= _SHORT_AXIS for d in axes)
-        if plain or array.size > _LARGEST or array.dtype.kind != "f":
+        kind, whole = array.dtype.kind, len(axes) == array.ndim
+        plain = array.size <= _LARGEST and all(array.shape[d] <= _SHORT_AXIS for d in axes)
+        if plain or kind not in "bifc":
             return None
-        both, starts = lambda a, b: (combine(a[0], b[0]), a[1]), (array.dtype.type(start), False)
-        return lambda v: lax.reduce((v, lax.full(v.shape, False)), starts, both, axes)[0]
+        rounds = combine is lax.add and kind in "fc"
+        lossy = rounds and array.size * jnp.finfo(array.dtype).eps > _RUNNING_ERROR
+        if array.size > _LARGEST and (lossy or not whole):
+            return None
+        starts = (np.array(start(array.dtype), array.dtype), np.False_)
+        return lambda v: lax.reduce((v, lax.full(v.shape, False)), starts, with_flag, axes)[0]
 
     return rule
+
+
+def _extremes(dtype: Any) -> tuple:
+    if dtype.kind == "i":
+        return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
 
 
 def _scatter_add(into: Any, places: Any, terms: Any, mode: Any, **params: Any) -> Callable | None:
     """Of single entries into a vector. A region has no scatter."""
     single = into.ndim == terms.ndim == 1 and places.shape == (*terms.shape, 1)
-    if not single or mode == lax.GatherScatterMode.CLIP or into.size * terms.size > _FEW_ENTRIES:
+    if not single or mode == lax.GatherScatterMode.CLIP or into.size * terms.size > _COMPARISONS:
         return None
 
     def scatter(into: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:
@@ -97,9 +124,11 @@ def _scatter_add(into: Any, places: Any, terms: Any, mode: Any, **params: Any) -
 Rules = dict[str, Callable[..., Callable | None]]
 WRITTEN_OUT: Rules = {
     "scatter-add": _scatter_add,
-    "reduce_sum": _reduction(lax.add, 0),
-    "reduce_max": _reduction(lax.max, -np.inf),
-    "reduce_min": _reduction(lax.min, np.inf),
+    "reduce_sum": _reduction(lax.add, lambda dtype: 0),
+    "reduce_max": _reduction(lax.max, lambda dtype: _extremes(dtype)[0]),
+    "reduce_min": _reduction(lax.min, lambda dtype: _extremes(dtype)[1]),
+    "reduce_or": _reduction(lax.bitwise_or, lambda dtype: 0),
+    "reduce_and": _reduction(lax.bitwise_and, lambda dtype: -1),
 }
 # The same, for functions that take longer to compile, and repay that only if they run often.
 WRITTEN_OUT_IF_HOT: Rules = {}
