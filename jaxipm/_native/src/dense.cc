@@ -213,7 +213,7 @@ void weighted_gram(const Call& call) {
   // A single product is cut into blocks as soon as that repays a second thread.
   const bool quick = n * n * m < 4 * kWorkPerThread * kDenseSpeedup;
   const bool whole = n <= kSide && (call.members() > 1 || quick);
-  const bool few = m && n <= SmallGram<T>::kRows && n * m <= SmallGram<T>::kEntries;
+  const bool few = SmallGram<T>{n, m}.suits();
   call.spread(call.members(), n * m * (1 + n / kDenseSpeedup / 2), [&](Size begin, Size end) {
     const auto room = whole && !few ? scratch<T>(OuterProduct<T>::workspace(n, m)) : nullptr;
     for (Size member = begin; member < end; ++member) {

@@ -1,5 +1,5 @@
-// The weighted Gram matrix of a few rows, as inner products. At this size, packing the rows for a
-// blocked product would take longer than the product.
+// The weighted Gram matrix of rows that fit in the cache together, as inner products. At this size,
+// packing them all for a blocked product would take as long as the product.
 #pragma once
 
 #include "vectors.h"
@@ -8,11 +8,15 @@ namespace jaxipm {
 
 template <class T>
 struct SmallGram {
-  // Up to this many rows, and entries: they must stay in the first-level cache.
-  static constexpr Size kRows = 48, kEntries = 24576 / sizeof(T);
-  // This many rows are taken at a time, on each side.
-  static constexpr Size kGroup = 3;
+  // A strip has at most this many rows. Of this length, they stay in the first-level cache.
+  static constexpr Size kStrip = 6, kLongest = 4096 / sizeof(T);
+  // Beyond this many rows, they must be long enough to repay the sums across their lanes.
+  static constexpr Size kFew = 48;
+  // More multiplications than this repay several threads.
+  static constexpr Size kMostWork = 1 << 23;
   Size n, m;
+
+  bool suits() const { return m && m <= kLongest && n <= std::max(m, kFew) && n * n * m <= kMostWork; }
 
   template <int B>
   INLINE void run(const T* rows, const T* weights, T* out) const {
@@ -20,48 +24,50 @@ struct SmallGram {
       if (m < 2 * Lanes<T, B>::count) return run<B / 2>(rows, weights, out);
     using Vector = typename Lanes<T, B>::Vector;
     constexpr Size lanes = Lanes<T, B>::count;
+    // As many sums as there are registers for.
+    constexpr Size tall = B == 64 ? kStrip : 4, wide = B == 64 ? 4 : 3;
     // The last vector ends where the row does, and gives no weight to what the others have covered.
-    const Size whole = m / lanes * lanes;
+    const Size vectors = (m + lanes - 1) / lanes, covered = (vectors - 1) * lanes;
+    const auto start = [&](Size v) { return std::min(v * lanes, m - lanes); };
     T last[lanes];
     for (Size lane = 0, p = m - lanes; lane < lanes; ++lane, ++p)
-      last[lane] = p < whole ? 0 : weights[p];
+      last[lane] = p < covered ? 0 : weights[p];
 
-    for (Size i = 0; i < n; i += kGroup)
-      for (Size j = 0; j <= i; j += kGroup) {
-        const T *left[kGroup], *right[kGroup];
-#pragma GCC unroll 3
-        for (Size k = 0; k < kGroup; ++k) {
-          left[k] = rows + std::min(i + k, n - 1) * m;
-          right[k] = rows + std::min(j + k, n - 1) * m;
+    alignas(64) T strip[kStrip * kLongest];
+    for (Size end = n; end > 0; end -= tall) {
+      const Size top = end - tall;
+      for (Size v = 0; v < vectors; ++v) {
+        Vector weight, entries;
+        load(weight, v + 1 < vectors ? weights + v * lanes : last);
+#pragma GCC unroll 6
+        for (Size a = 0; a < tall; ++a) {
+          load(entries, rows + std::max<Size>(top + a, 0) * m + start(v));
+          store<Vector>(entries * weight, strip + (v * tall + a) * lanes);
         }
-        Vector sums[kGroup][kGroup] = {};
-        for (Size p = 0; p < whole; p += lanes) add<B>(left, right, p, weights + p, sums);
-        if (whole < m) add<B>(left, right, m - lanes, last, sums);
-#pragma GCC unroll 3
-        for (Size a = 0; a < kGroup; ++a)
-#pragma GCC unroll 3
-          for (Size b = 0; b < kGroup; ++b)
-            if (i + a < n && j + b <= i + a)
-              out[(i + a) * n + j + b] = out[(j + b) * n + i + a] = sum_of_lanes<B, T>(sums[a][b]);
       }
-  }
-
- private:
-  template <int B, class Vector>
-  static INLINE void add(const T* const* left, const T* const* right, Size p, const T* weights,
-                         Vector (&sums)[kGroup][kGroup]) {
-    Vector weight, entries, weighted[kGroup];
-    std::memcpy(&weight, weights, B);
-#pragma GCC unroll 3
-    for (Size a = 0; a < kGroup; ++a) {
-      std::memcpy(&entries, left[a] + p, B);
-      weighted[a] = entries * weight;
-    }
-#pragma GCC unroll 3
-    for (Size b = 0; b < kGroup; ++b) {
-      std::memcpy(&entries, right[b] + p, B);
-#pragma GCC unroll 3
-      for (Size a = 0; a < kGroup; ++a) sums[a][b] += weighted[a] * entries;
+      for (Size j = 0; j < end; j += wide) {
+        const T* right[wide];
+#pragma GCC unroll 4
+        for (Size b = 0; b < wide; ++b) right[b] = rows + std::min(j + b, end - 1) * m;
+        Vector sums[tall][wide] = {};
+        for (Size v = 0; v < vectors; ++v) {
+          Vector entries[wide], weighted;
+#pragma GCC unroll 4
+          for (Size b = 0; b < wide; ++b) load(entries[b], right[b] + start(v));
+#pragma GCC unroll 6
+          for (Size a = 0; a < tall; ++a) {
+            load(weighted, strip + (v * tall + a) * lanes);
+#pragma GCC unroll 4
+            for (Size b = 0; b < wide; ++b) sums[a][b] += weighted * entries[b];
+          }
+        }
+#pragma GCC unroll 6
+        for (Size a = 0; a < tall; ++a)
+#pragma GCC unroll 4
+          for (Size b = 0; b < wide; ++b)
+            if (const Size i = top + a; j + b <= i)
+              out[i * n + j + b] = out[(j + b) * n + i] = sum_of_lanes<B, T>(sums[a][b]);
+      }
     }
   }
 };

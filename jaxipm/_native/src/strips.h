@@ -19,20 +19,6 @@ constexpr Size whole_lines(Size length) {
   return (length + kLine<T> - 1) / kLine<T> * kLine<T>;
 }
 
-// Vectors at any address. Copying straight into an array of vectors would keep it out of registers.
-template <class Vector, class T>
-INLINE void load(Vector& to, const T* from) {
-  Vector entries;
-  std::memcpy(&entries, from, sizeof entries);
-  to = entries;
-}
-
-template <class Vector, class T>
-INLINE void store(const Vector& from, T* to) {
-  const Vector entries = from;
-  std::memcpy(to, &entries, sizeof entries);
-}
-
 // Zeroed workspace that starts on a cache line.
 template <class T>
 struct Lines {

@@ -62,6 +62,20 @@ struct Lanes<double, 8> {
   static constexpr Size count = 1;
 };
 
+// Vectors at any address. Copying straight into an array of vectors would keep it out of registers.
+template <class Vector, class T>
+INLINE void load(Vector& to, const T* from) {
+  Vector entries;
+  std::memcpy(&entries, from, sizeof entries);
+  to = entries;
+}
+
+template <class Vector, class T>
+INLINE void store(const Vector& from, T* to) {
+  const Vector entries = from;
+  std::memcpy(to, &entries, sizeof entries);
+}
+
 template <class T>
 using Gemm = void(const char*, const char*, const int*, const int*, const int*, const T*, const T*,
                   const int*, const T*, const int*, const T*, T*, const int*);
