@@ -11,7 +11,7 @@ from typing import Any
 import jax.extend.core as jex
 from jax.interpreters import mlir
 
-from jaxipm._jax.regions.jaxprs import VIEWS, is_variable
+from jaxipm._jax.regions.jaxprs import VIEWS, is_variable, rebuilt, with_bodies
 from jaxipm._jax.regions.listed import ELEMENTWISE
 
 # A result is stored once that spares this many copies of operations. One on an array counts again
@@ -27,7 +27,7 @@ def with_shared_results(eqns: Sequence, outputs: Sequence) -> list:
     behind: collections.Counter = collections.Counter()
     constant: set = set()
     for eqn in eqns:
-        result.append(eqn)
+        result.append(eqn := with_bodies(eqn, _shared))
         if eqn.primitive.name not in ELEMENTWISE and eqn.primitive.name not in VIEWS:
             continue
         (v,), operands = eqn.outvars, set(filter(is_variable, eqn.invars))
@@ -43,6 +43,12 @@ def with_shared_results(eqns: Sequence, outputs: Sequence) -> list:
         else:
             behind[v] = cost
     return result
+
+
+def _shared(closed: Any) -> Any:
+    jaxpr = closed.jaxpr
+    eqns = with_shared_results(jaxpr.eqns, list(filter(is_variable, jaxpr.outvars)))
+    return rebuilt(closed, jaxpr.invars, jaxpr.outvars, eqns)
 
 
 def _cost(eqn: Any) -> int:
