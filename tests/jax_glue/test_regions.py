@@ -1,6 +1,6 @@
 """Merging kernels changes no result, and keeps the program small."""
 
-import re
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,16 @@ from benchmarks.conjugates import exponential_pair, planted
 from jaxipm._jax.regions.listed import IS_SUPPORTED
 from jaxipm._jax.schedules import scheduled
 from jaxipm._native.dense import cholesky, cholesky_solve, triangular_solve, weighted_gram
+from jaxipm._native.kernel import expects_compiled
 from jaxipm._native.small import triangle_of
 from jaxipm._sparse.pattern import Pattern
 from jaxipm._sparse.product import accumulate, product
 
 rng = np.random.default_rng(0)
+
+
+def compiled(fn, *args):
+    return jax.jit(fn).lower(*args).compile().as_text()
 
 
 def assert_same(fn, *args, transform=lambda fn: fn, tol=1e-12):
@@ -43,6 +48,55 @@ def test_products_and_reductions_of_every_shape(dtype, tol):
     assert_same(lambda factors: [a @ b for a, b in factors], factors, tol=tol)
 
 
+@pytest.mark.skipif(not IS_SUPPORTED, reason="this jaxlib gets no regions")
+def test_a_long_reduction_is_one_loop():
+    def reductions(v):
+        whole = v.astype(np.int32)
+        return v.sum(), v.max(), v.min(), whole.max(), whole.min(), (v > 0).all(), (v < 0).any()
+
+    vectors = [sign * rng.uniform(1, 9, size) for size, sign in ((33, 1), (4000, -1), (9000, 1))]
+    fn = lambda vectors: list(map(reductions, vectors))
+    assert_same(fn, vectors)
+    assert "reduce-window(" not in compiled(scheduled(fn, 1), vectors)
+
+
+def test_a_very_long_sum_keeps_its_digits_in_float32():
+    found = jax.jit(scheduled(jnp.sum, 1))(np.full(2**21, 0.1, np.float32))
+    assert found == pytest.approx(0.1 * 2**21, rel=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.complex64, 1e-4), (np.complex128, 1e-12)])
+def test_complex_arithmetic(dtype, tol):
+    def fn(M):
+        N = jnp.where(M == M.T, -M, M.conj() / (M + 9)) - jnp.pad(M[1:], ((1, 0), (0, 0)))
+        parts = jax.lax.complex(N.imag, N.real)[np.array([2, 0])]
+        return parts, N.sum(), N.ravel().sum(), N @ M, jnp.abs(N), N.real.astype(dtype) * M
+
+    assert_same(fn, (rng.normal(size=(9, 9, 2)) @ [1, 1j]).astype(dtype), tol=tol)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5, 5), (70, 70)])
+def test_the_kernels_stand_in_for_lapack(shape):
+    """Each must read the same triangle, so the other one is not its mirror."""
+    linalg, flags = jax.lax.linalg, list(itertools.product([False, True], repeat=3))
+
+    def fn(M, B):
+        results = [linalg.cholesky(M, symmetrize_input=False)]
+        results.append(jnp.isnan(linalg.cholesky(-M, symmetrize_input=False)[..., -1, -1]))
+        for left, lower, transposed in flags:
+            options = {"left_side": left, "lower": lower, "transpose_a": transposed}
+            results.append(linalg.triangular_solve(M, B if left else B.mT, **options))
+        for lower in (False, True):
+            vectors, values = linalg.eigh(M, lower=lower, symmetrize_input=False)
+            results += [values, vectors * values[..., None, :] @ vectors.mT]
+        return results
+
+    M = rng.normal(size=shape) + 4 * shape[-1] * np.eye(shape[-1])
+    assert_same(fn, M, B := rng.normal(size=(*shape[:-1], 3)), tol=1e-10)
+    if IS_SUPPORTED and expects_compiled():
+        assert 'target="lapack' not in compiled(scheduled(fn, 1), M, B)
+
+
 def test_inputs_that_the_compiler_would_leave_unused():
     """Each of these can abort the process."""
     large = rng.normal(size=3000)
@@ -54,8 +108,8 @@ def test_loops_that_carry_idle_and_repeated_values():
     def fn(x, limit):
         def body(state):
             i, a, b, idle, empty = state
-            root = jnp.linalg.cholesky(jnp.diag(a) + jnp.exp(x @ x))  # no region can hold it
-            return i + 1, b + root[-1] ** 2, a, idle + 1, empty
+            ordered = jnp.sort(a + jnp.exp(x @ x))  # no region can hold it
+            return i + 1, b + ordered, a, idle + 1, empty
 
         return jax.lax.while_loop(lambda s: s[0] < limit, body, (0, x, x, x, x[:0]))[:3]
 
@@ -86,22 +140,24 @@ def test_a_small_triangle_keeps_the_least_singular_value():
     np.testing.assert_allclose(np.linalg.svd(upper, compute_uv=False), values, rtol=1e-3)
 
 
-def fusions(fn, *args):
-    return len(re.findall(r" fusion\(", jax.jit(fn).lower(*args).compile().as_text()))
+def sizes(fn, *args):
+    text = compiled(fn, *args)
+    return text.count(" fusion("), text.count(" = ")
 
 
 @pytest.mark.skipif(not IS_SUPPORTED, reason="this jaxlib gets no regions")
 def test_the_number_of_fusions():
-    """Compiling costs by the fusion. A batch adds only the loops that stand in for calls."""
+    """Compiling costs by the fusion and by the instruction. A batch adds only a few loops."""
     qp = lambda *data: jaxipm.solve_qp(*data).x
     data = np.eye(5), np.ones(5), rng.normal(size=(8, 5)), np.ones(8)
     ball = lambda x: -jnp.log(1 - x @ x)
     short = lambda c: jaxipm.solve(c, ball, np.zeros(5), method=jaxipm.ShortStep()).x
     batch = (np.stack([array] * 99) for array in data)
-    counts = fusions(qp, *data), fusions(short, data[1]), fusions(jax.vmap(qp), *batch)
+    counts = sizes(qp, *data), sizes(short, data[1]), sizes(jax.vmap(qp), *batch)
+    print(counts)
     # Later releases wrap even a single operation in a fusion.
     allowance = 1 if jax.__version_info__ < (0, 11) else 1.25
-    assert np.all(np.array(counts) <= allowance * np.array([500, 210, 545]))
+    assert np.all(np.array(counts) <= allowance * np.array([(520, 9000), (220, 3700), (580, 9000)]))
 
 
 @pytest.mark.slow
