@@ -21,6 +21,9 @@ from jaxipm._sparse.structured import Structured
 
 # The first shifts are eps to this power, in units. Larger ones slow a long chain of equalities.
 _LEAST_SHIFT = 0.72
+# Past the last rung they go on rising while under this, since refinement can still undo them. A
+# variable may take on the rounding of a neighbour's curvature, which grows as 1/μ.
+_MODEST_SHIFT = 5e-5
 # A refinement remembers this many corrections, for the directions that the shifts hide.
 _MEMORY = 8
 
@@ -149,7 +152,8 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
             lambda shift, size: jnp.maximum(shift, eps**0.5 * size), shifts, (diagonal, spread)
         )
         ldl = saddle.factor(shifts, floors, replacements)
-        return ldl, level, active & (level < RUNGS) & (~ldl.ok | (ldl.replaced > 0))
+        room = (level < RUNGS) | (growth * eps**_LEAST_SHIFT < _MODEST_SHIFT)
+        return ldl, level, active & room & (~ldl.ok | (ldl.replaced > 0))
 
     before = regularisation.level - 1
     start = (blank(attempt, (None, before))[0], before, jnp.asarray(True))
