@@ -8,44 +8,31 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxipm._barriers.barrier import Barrier, build
+from jaxipm._barriers.barrier import build
 from jaxipm._barriers.expression import Preimage, Sum
 from jaxipm._barriers.idioms import with_better_rules
+from jaxipm._front.statement import Statement, joined, with_zeros
 from jaxipm._jax.closure import Closure, trace
-from jaxipm._jax.meshes import on_any_mesh
-from jaxipm._jax.trees import Layout, PyTree, is_traced, pytree, ravel, static
+from jaxipm._jax.trees import Layout, is_traced, pytree, ravel, static
 from jaxipm._lifting.lifting import Kink, Lifting, evaluate, fault, lifting_of, starts
 from jaxipm._problem.assemble import Written
 from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.solution import Solution
 from jaxipm._problem.status import Cause, SolveWarning, Status, status_of
 from jaxipm._problem.terms import Leading
-from jaxipm._sparse.matrix import SparseMatrix
-from jaxipm._sparse.pattern import Pattern
 
 _REWRITE = (
     "Give its value a variable of its own, and bound that variable in `inequality`, as "
     "abs(v) - t <= 0 does."
 )
 _ANSWERS = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
-
-
-class Statement(NamedTuple):
-    objective: Closure | Polynomial
-    barrier: Barrier
-    A: Any
-    b: Any
-    equality: Callable | None
-    inequality: Closure | None
-    x0: PyTree | None
-    layout: Layout
 
 
 @pytree
@@ -164,8 +151,8 @@ def _extended(
 
     objective = written.objective
     if isinstance(objective, Polynomial):
-        c = _joined([objective.c, np.zeros(layout.size - own.size, dtype)])
-        P = None if objective.P is None else _widened(objective.P, (layout.size,) * 2)
+        c = joined([objective.c, np.zeros(layout.size - own.size, dtype)])
+        P = None if objective.P is None else with_zeros(objective.P, (layout.size,) * 2)
         objective = Polynomial(c if poison is None else c + poison, P)
     else:
         fn = Partial(_objective, named["objective"], poison)
@@ -189,9 +176,9 @@ def _extended(
     known = np.zeros(own.size) if known is None or Layout.of(known).size != own.size else known
     points = [None if p is None else ravel(p).astype(dtype) for p in (known, written.x0)]
     t = [_start(f, points[written.x0 is not None]) for f in functions]
-    known, x0 = (None if point is None else _joined([point, *t]) for point in points)
+    known, x0 = (None if point is None else joined([point, *t]) for point in points)
 
-    A = _widened(written.A, (len(written.b), layout.size))
+    A = with_zeros(written.A, (len(written.b), layout.size))
     barrier = build(node, None, known, inside=False)
     output = None if written.inequality is None else written.inequality.code.output
     return (
@@ -230,48 +217,6 @@ def _start(function: _Function, x: Any) -> Any:
     if not len(t) or not len(lifting.forms["starts"].columns):
         return t
     return starts(lifting, function.closure, x)
-
-
-def _joined(vectors: list[Any]) -> Any:
-    return on_any_mesh(jnp.concatenate, vectors) if is_traced(vectors) else np.concatenate(vectors)
-
-
-def widened(stated: Statement, size: int, dtype: Any) -> Statement:
-    """The same problem in `size` variables, of which it reads only the first."""
-    own, layout = stated.layout, Layout.vector(size)
-    on_first = lambda fn: Partial(_result, _Function(fn, _UNCHANGED, own.size, 0))
-    retraced = lambda fn, name: trace(on_first(fn), layout, dtype, name, with_better_rules)
-    padded = lambda vector: _joined([vector.astype(dtype), np.zeros(size - own.size, dtype)])
-    if isinstance(f := stated.objective, Polynomial):
-        f = Polynomial(padded(f.c), None if f.P is None else _widened(f.P, (size, size)))
-    else:
-        f = retraced(f, "objective")
-    known, x0 = (
-        None if point is None or Layout.of(point).size != own.size else padded(ravel(point))
-        for point in (stated.barrier._point, stated.x0)
-    )
-    return Statement(
-        f,
-        build(Leading(stated.barrier._node, own), None, known, inside=False),  # type: ignore[arg-type]
-        _widened(stated.A, (len(stated.b), size)),
-        stated.b,
-        stated.equality and on_first(trace(stated.equality, own, dtype, "equality")),
-        stated.inequality and retraced(stated.inequality, "inequality"),
-        x0,
-        layout,
-    )
-
-
-def _result(function: _Function, v: jax.Array) -> jax.Array:
-    return function.closure(v[: function.size])
-
-
-def _widened(matrix: Any, shape: tuple[int, int]) -> Any:
-    if not isinstance(matrix, SparseMatrix):
-        if not len(matrix):
-            return np.zeros(shape, matrix.dtype)
-        matrix = SparseMatrix(Pattern.full(matrix.shape), matrix.ravel())
-    return SparseMatrix(Pattern(matrix.pattern.rows, matrix.pattern.columns, shape), matrix.values)
 
 
 @functools.partial(jax.jit, static_argnames="bounds")

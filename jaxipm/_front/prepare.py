@@ -21,11 +21,12 @@ from jaxipm._barriers.variable import (
 )
 from jaxipm._front.core import report
 from jaxipm._front.inequality import trace_inequality
-from jaxipm._front.kinks import Lifted, Statement, lift
+from jaxipm._front.kinks import Lifted, lift
 from jaxipm._front.plain import with_start
 from jaxipm._front.retry import solve_with_retry
 from jaxipm._front.splitting import Split, split_terms
 from jaxipm._front.start import with_known_start
+from jaxipm._front.statement import Statement
 from jaxipm._front.symmetry import refuse_asymmetric_start, warn_if_asymmetric
 from jaxipm._jax.closure import Closure, trace, tracing_once
 from jaxipm._jax.trees import Layout, PyTree, as_array, as_pytree, as_variable, is_traced, ravel

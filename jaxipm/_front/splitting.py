@@ -14,7 +14,7 @@ from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._chordal.conic import SplitCones, as_vector
 from jaxipm._chordal.terms import SplitTerms, find_targets
 from jaxipm._front.inequality import with_inequality
-from jaxipm._front.kinks import Statement, widened
+from jaxipm._front.statement import Statement, widened
 from jaxipm._jax.closure import Closure
 from jaxipm._jax.memory import require_memory
 from jaxipm._jax.meshes import on_any_mesh
