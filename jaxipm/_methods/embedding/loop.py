@@ -11,7 +11,7 @@ from jaxipm._methods.embedding.curve import CurveSearch
 from jaxipm._methods.embedding.directions import linearize
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.mehrotra import Mehrotra
-from jaxipm._methods.embedding.progress import Best, Progress, Trial
+from jaxipm._methods.embedding.progress import Best, Certificate, Progress, Trial
 from jaxipm._methods.embedding.stepper import Aim, Move, Stepper
 from jaxipm._methods.embedding.verdict import Errors, errors_at, is_far, verdict, x_error
 from jaxipm._problem.problem import Problem
@@ -43,6 +43,7 @@ class State:
     cause: jax.Array
     current: Trial
     best: Best
+    certificate: Certificate
     progress: Progress
     stepper: Stepper
     # How strongly the last step's factor was regularised.
@@ -62,6 +63,7 @@ def begin(task: Task, cause: jax.Array, start: Iterate) -> State:
         first_cause((nonconvex, Cause.NOT_A_BARRIER), otherwise=cause),
         current,
         Best.of(current),
+        Certificate(start.point.y, start.point.z, errors.infeasible),
         Progress(errors, jnp.zeros((), jnp.int32)),
         stepper,
         jnp.zeros((), jnp.int32),
@@ -79,16 +81,19 @@ def step(task: Task, state: State, active: jax.Array) -> tuple[State, History]:
 
     new = select(accepted, trial, old)
     best = select(accepted & state.best.loses_to(trial, tol), Best.of(trial), state.best)
+    stronger = new.errors.infeasible < state.certificate.error
+    certificate = select(stronger, Certificate.of(problem, new), state.certificate)
     progress = state.progress.after(problem, old, new, best, accepted & move.gained, tol)
     stalled = ~accepted | progress.has_stalled(problem, old, new, best, tol)
     stalled |= new.iterate.kappa > state.largest_kappa
     finished = (new.errors.finest <= tol) & move.central
     growth = new.iterate.mu / old.iterate.mu
-    cause = verdict(problem, new.errors, old.errors, best.errors, tol, finished, stalled, growth)
+    records = dataclasses.replace(best.errors, infeasible=certificate.error)
+    cause = verdict(problem, new.errors, old.errors, records, tol, finished, stalled, growth)
 
     level = jnp.asarray(local.system.factor.level)
     row = _row(task, new, jnp.where(accepted, move.proximity, jnp.inf))
-    return State(cause, new, best, progress, stepper, level, state.largest_kappa), row
+    return State(cause, new, best, certificate, progress, stepper, level, state.largest_kappa), row
 
 
 def _aim(task: Task, errors: Errors, active: jax.Array) -> Aim:

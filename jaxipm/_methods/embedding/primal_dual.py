@@ -14,7 +14,6 @@ from jaxipm._methods.embedding.finish import Finish, follow_and_finish, unfinish
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.loop import State, Task, begin, step
 from jaxipm._methods.embedding.start import central_start, cold_start, warm_start
-from jaxipm._methods.embedding.verdict import shortfall
 from jaxipm._methods.origin import Origin
 from jaxipm._problem.objective import Polynomial
 from jaxipm._problem.problem import Point, Problem
@@ -187,10 +186,10 @@ def conclude(
     point, mu = select(
         handing_over, (state.current.iterate.point, state.current.iterate.mu), (best.point, best.mu)
     )
-    point = select(
-        is_cause(cause, Cause.INFEASIBLE), _certificate(problem, state.current.iterate), point
-    )
-    point = select(is_cause(cause, Cause.UNBOUNDED), state.current.iterate.point, point)
+    last = state.current.iterate.point
+    proof = dataclasses.replace(last, y=state.certificate.y, z=state.certificate.z)
+    point = select(is_cause(cause, Cause.INFEASIBLE), proof, point)
+    point = select(is_cause(cause, Cause.UNBOUNDED), last, point)
     restart = stepper.restart(state.current.iterate, best.point)
     outcome = Outcome(cause, point, best.gap, nu, certified, mu, restart)
     if finish is None:
@@ -200,10 +199,3 @@ def conclude(
     return dataclasses.replace(
         outcome, finished=finished, faces=faces, inner=inner, left=finish.left
     )
-
-
-def _certificate(problem: Problem, iterate: Iterate) -> Point:
-    """Scaled so that bᵀy + hᵀz = -1."""
-    point, margin = iterate.point, shortfall(problem, iterate)[0]
-    y, z = jax.tree.map(lambda v: v / margin, (point.y, point.z))
-    return Point(point.x, y, point.s, z)

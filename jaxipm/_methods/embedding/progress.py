@@ -1,4 +1,4 @@
-"""What a run remembers of its iterates: the best one, and whether they still improve."""
+"""What a run remembers: its best iterate and certificate, and whether they still improve."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxipm._jax.trees import pytree, select
 from jaxipm._methods.embedding.iterate import Iterate
-from jaxipm._methods.embedding.verdict import Errors, is_near
-from jaxipm._problem.problem import Point, Problem
+from jaxipm._methods.embedding.verdict import Errors, is_near, shortfall
+from jaxipm._problem.problem import Blocks, Point, Problem
 from jaxipm._problem.residuals import Residuals
 
 # Errors count as falling when they lose this share.
@@ -54,6 +54,21 @@ class Best:
         at = trial.residuals
         lower = (at.primal_error <= tol) & (at.value + tol**0.5 * at.value_scale < self.value)
         return better | (lower & solved)
+
+
+@pytree
+class Certificate:
+    """Scaled so that bᵀy + hᵀz = -1. Rounding may spoil later ones, as x runs off along a ray."""
+
+    y: jax.Array
+    z: Blocks
+    error: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem, trial: Trial) -> "Certificate":
+        point, margin = trial.iterate.point, shortfall(problem, trial.iterate)[0]
+        y, z = jax.tree.map(lambda v: v / margin, (point.y, point.z))
+        return cls(y, z, trial.errors.infeasible)
 
 
 @pytree

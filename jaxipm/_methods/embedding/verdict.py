@@ -171,6 +171,7 @@ def verdict(
     """A certificate ends the solve if it is overwhelming, or good and the best to be had.
 
     On a polyhedron a true one improves down to rounding, so one that levels off sooner is in doubt.
+    A run that stalls far from any solution falls back on its `best` certificate, if that is strong.
     `growth` is the factor by which the step changed μ, which soars on the way to a certificate.
     """
     good = jnp.minimum(tol, problem.eps**0.5)
@@ -198,6 +199,7 @@ def verdict(
         (errors.infeasible <= needed, Cause.INFEASIBLE),
         (is_ray, Cause.UNBOUNDED),
         (stalled & is_near(problem, best, tol), Cause.INACCURATE),
+        (stalled & (best.infeasible <= jnp.minimum(weakest, _WEAKEST / _CERTIFICATE_RANGE)), Cause.INFEASIBLE),
         (stalled, Cause.NUMERICAL_ERROR),
     )
 
