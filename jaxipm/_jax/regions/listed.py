@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax import lax
@@ -34,8 +33,8 @@ _LARGEST = 4000
 _LONGEST = 1500
 # XLA splits a reduction along a longer axis into slow windows, unless it has two results.
 _SHORT_AXIS = 32
-# A sum that one running total could get wrong by this share is better taken by windows.
-_RUNNING_ERROR = 1e-3
+# A running total rounds more with each term, so a long sum is taken in runs of this many.
+_RUN = 512
 # XLA hands a product of two matrices to a library, which a region cannot call, unless no side is
 # longer than this.
 _TINY = 7
@@ -78,25 +77,34 @@ def _nested(eqn: Any) -> Iterator[Any]:
 
 
 def _reduction(combine: Callable, start: Callable) -> Callable:
-    """In one loop, which takes in the formula of its operand."""
+    def rule(array: Any, axes: tuple, **params: Any) -> Callable | None:
+        kind, whole = array.dtype.kind, len(axes) == array.ndim
+        if array.size <= _LARGEST and all(array.shape[d] <= _SHORT_AXIS for d in axes):
+            return None
+        if kind not in "bifc" or (array.size > _LARGEST and not whole):
+            return None
+        if combine is lax.add and kind in "fc" and whole and array.size >= 2 * _RUN:
+            return _sum_by_runs
+        return lambda v: _in_one_loop(combine, start(v.dtype), v, axes)
+
+    return rule
+
+
+def _in_one_loop(combine: Callable, start: Any, array: jax.Array, axes: tuple) -> jax.Array:
+    """The loop takes in the formula of its operand."""
 
     def with_flag(left: tuple, right: tuple) -> tuple:
         # The flag is false throughout, but XLA would drop one that the value did not depend on.
         return lax.select(left[1], right[0], combine(left[0], right[0])), left[1]
 
-    def rule(array: Any, axes: tuple, **params: Any) -> Callable | None:
-        kind, whole = array.dtype.kind, len(axes) == array.ndim
-        plain = array.size <= _LARGEST and all(array.shape[d] <= _SHORT_AXIS for d in axes)
-        if plain or kind not in "bifc":
-            return None
-        rounds = combine is lax.add and kind in "fc"
-        lossy = rounds and array.size * jnp.finfo(array.dtype).eps > _RUNNING_ERROR
-        if array.size > _LARGEST and (lossy or not whole):
-            return None
-        starts = (np.array(start(array.dtype), array.dtype), np.False_)
-        return lambda v: lax.reduce((v, lax.full(v.shape, False)), starts, with_flag, axes)[0]
+    operands, starts = (array, lax.full(array.shape, False)), (np.array(start, array.dtype), False)
+    return lax.reduce(operands, starts, with_flag, axes)[0]
 
-    return rule
+
+def _sum_by_runs(array: jax.Array) -> jax.Array:
+    flat, covered = array.ravel(), array.size // _RUN * _RUN
+    runs = _in_one_loop(lax.add, 0, flat[:covered].reshape(-1, _RUN), (1,))
+    return runs.sum() + flat[covered:].sum() if covered < array.size else runs.sum()
 
 
 def _extremes(dtype: Any) -> tuple:

@@ -199,7 +199,10 @@ def verdict(
         (errors.infeasible <= needed, Cause.INFEASIBLE),
         (is_ray, Cause.UNBOUNDED),
         (stalled & is_near(problem, best, tol), Cause.INACCURATE),
-        (stalled & (best.infeasible <= jnp.minimum(weakest, _WEAKEST / _CERTIFICATE_RANGE)), Cause.INFEASIBLE),
+        (
+            stalled & (best.infeasible <= jnp.minimum(weakest, _WEAKEST / _CERTIFICATE_RANGE)),
+            Cause.INFEASIBLE,
+        ),
         (stalled, Cause.NUMERICAL_ERROR),
     )
 
