@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import jaxipm
 from benchmarks import restated
@@ -43,6 +44,25 @@ def test_marginals_whose_totals_differ_by_less_than_the_tolerance():
     s = transport(costs, marginals.reshape(64, -1))
     assert s.success.all()
     np.testing.assert_allclose(s.value, exact.value, atol=1e-7)
+
+
+def test_a_network_whose_arcs_all_cross_a_cut_the_wrong_way():
+    """Flow can circle without limit, so x runs off as fast as the certificate forms."""
+    rng, nodes, arcs = np.random.default_rng(0), 200, 400
+    tails = rng.integers(0, nodes, arcs)
+    ends = np.stack([tails, (tails + rng.integers(1, nodes, arcs)) % nodes])
+    outwards = (ends[0] < nodes / 2) & (ends[1] >= nodes / 2)
+    at = np.where(outwards, ends[::-1], ends).ravel(), np.tile(np.arange(arcs), 2)
+    A = scipy.sparse.csr_array((np.repeat([1.0, -1.0], arcs), at), (nodes, arcs))
+    b = np.maximum(rng.normal(size=(32, arcs)), 0) @ A.T
+    b[:, [0, -1]] += np.outer(1 - b[:, : nodes // 2].sum(axis=1), [1, -1])
+    costs = rng.random((32, arcs)) * (np.arange(32) % 2)[:, None]
+    solve = lambda c, b: jaxipm.solve_lp(c, A=jaxipm.Sparse(A), b=b, lb=0.0)
+    s = jax.jit(jax.vmap(solve))(costs, b)
+    proven = np.asarray(s.status == Status.INFEASIBLE)
+    assert proven.mean() > 0.9 and not s.success.any()
+    np.testing.assert_allclose(np.sum(b * s.y, axis=1)[proven], -1)
+    assert np.min(s.y[proven] @ A.toarray()) > -1e-7
 
 
 def test_a_closed_link_stops_a_product_that_needs_only_a_trace():
