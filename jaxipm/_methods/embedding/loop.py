@@ -81,14 +81,14 @@ def step(task: Task, state: State, active: jax.Array) -> tuple[State, History]:
 
     new = select(accepted, trial, old)
     best = select(accepted & state.best.loses_to(trial, tol), Best.of(trial), state.best)
-    stronger = new.errors.infeasible < state.certificate.error
-    certificate = select(stronger, Certificate.of(problem, new), state.certificate)
+    kept = state.certificate.tested(new.residuals)
+    certificate = select(new.errors.infeasible < kept.error, Certificate.of(problem, new), kept)
     progress = state.progress.after(problem, old, new, best, accepted & move.gained, tol)
     stalled = ~accepted | progress.has_stalled(problem, old, new, best, tol)
     stalled |= new.iterate.kappa > state.largest_kappa
     finished = (new.errors.finest <= tol) & move.central
     growth = new.iterate.mu / old.iterate.mu
-    records = dataclasses.replace(best.errors, infeasible=certificate.error)
+    records = dataclasses.replace(best.errors, infeasible=kept.error)
     cause = verdict(problem, new.errors, old.errors, records, tol, finished, stalled, growth)
 
     level = jnp.asarray(local.system.factor.level)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxipm._jax.trees import pytree, select
+from jaxipm._jax.trees import inner, pytree, select
 from jaxipm._methods.embedding.iterate import Iterate
 from jaxipm._methods.embedding.verdict import Errors, is_near, shortfall
 from jaxipm._problem.problem import Blocks, Point, Problem
@@ -69,6 +69,11 @@ class Certificate:
         point, margin = trial.iterate.point, shortfall(problem, trial.iterate)[0]
         y, z = jax.tree.map(lambda v: v / margin, (point.y, point.z))
         return cls(y, z, trial.errors.infeasible)
+
+    def tested(self, residuals: Residuals) -> "Certificate":
+        """A true one weighs every point's residuals at 1 or more. A point under that refutes it."""
+        weight = inner((self.y, self.z), (residuals.y, residuals.z))
+        return Certificate(self.y, self.z, jnp.where(weight > 1 / 2, self.error, jnp.inf))
 
 
 @pytree
