@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxipm._barriers.symmetric import Semidefinite
 from jaxipm._jax.loops import blank, while_loop
 from jaxipm._jax.trees import Layout, pytree, ravel, select
 from jaxipm._methods.driver import Log, Settings
@@ -62,7 +63,9 @@ def find_anchor(data: Data, result: Result) -> Anchor:
     tried = outcome.faces is not None and not is_costly(problem)
     if tried and all(block.symmetric for block in problem.blocks):
         position, sound = start(False), outcome.finished | on_path
-        proven = outcome.finished & (outcome.left <= problem.eps**0.5)
+        # A matrix's factor can be poor between a few eigenvectors, which the finish may not meet.
+        if not any(isinstance(block.atom, Semidefinite) for block in problem.blocks):
+            proven = outcome.finished & (outcome.left <= problem.eps**0.5)
     else:
         position, sound = _settled(Goal(problem, units, outcome.mu, 0), result, start, on_path)
     anchor = Anchor(position, units, outcome.mu, sound)

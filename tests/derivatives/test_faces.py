@@ -102,3 +102,16 @@ def test_a_derivative_that_cannot_be_had_is_reported(monkeypatch):
     run = lambda v: ((s := jaxipm.solve_qp(np.eye(7), -v, lb=0)).x.sum(), s)
     _, s = jax.jit(jax.grad(run, has_aux=True))(np.arange(7) - 2.5)
     assert s.status == Status.INACCURATE and "derivative" in s.message
+
+
+def test_projections_on_the_semidefinite_cone_with_one_tiny_eigenvalue():
+    """Between such an eigenvector and the others, the face's factor is at its roughest."""
+    name, rng = "semidefinite cone", np.random.default_rng(0)
+    values = rng.choice([-1, 1], (200, curved.SIDE)) * 10 ** rng.uniform(0, 2, (200, curved.SIDE))
+    values[:, 0] *= 1e-3 * np.abs(values).max(axis=1) / np.abs(values[:, 0])
+    bases = np.linalg.qr(rng.normal(size=(200, curved.SIDE, curved.SIDE)))[0]
+    a = np.asarray(jaxipm.svec(bases * values[:, None] @ bases.mT), np.float32)
+    jacobian, (x, solution) = curved.differentiated(name, "solve_conic")(a)
+    sure = np.asarray(solution.success)
+    assert sure.mean() >= 0.98
+    assert curved.errors(name, a, x, jacobian)[1][sure].max() < curved.JACOBIAN_ERROR

@@ -17,6 +17,9 @@ from jaxipm._methods.face.terms import STIFFNESS, Local
 from jaxipm._newton.nesterov_todd import NesterovTodd
 from jaxipm._problem.problem import Block
 
+# With fewer variables than this share of its entries, a matrix cannot move in most directions.
+_RIGID = 0.25
+
 
 def _free_share(primal: jax.Array, dual: jax.Array) -> jax.Array:
     """The derivative of the projection on the cone: 1 where it is free, and 0 where active."""
@@ -122,9 +125,12 @@ class ConeFace:
         def product(ds: jax.Array, dz: jax.Array, change: jax.Array) -> tuple:
             return self._unless_held(self._linear(ds, dz), lambda: dz + H.apply(ds)), change
 
+        # Between two free eigenvectors of a matrix, H may be small and yet above the ratio. It then
+        # holds back the step, which the pull makes up for, unless x can hardly move that way.
+        rigid = self._is_matrix and block.operator.shape[1] < _RIGID * len(block.operator)
+
         def pull(rows: jax.Array, _: Any) -> jax.Array:
-            # Between two free eigenvectors of a matrix, H may be small and yet above the ratio.
-            bound = self._weigh(_is_bound, rows) if self._is_matrix else rows
+            bound = self._weigh(_is_bound, rows) if rigid else rows
             return self._unless_held(rows + H.apply(bound) / self.ratio, lambda: rows)
 
         return Local(product, H, pull, lambda ds, rows: rows)
