@@ -164,6 +164,6 @@ def factor_sparse(pieces: Pieces, regularisation: Regularisation, active: Any) -
 
 
 def _memory(pieces: Pieces, saddle: Saddle) -> int:
-    """Blocks that overlap leave many directions to rounding, and chasing those gains nothing."""
+    """Blocks that overlap leave many directions to rounding, and chasing all those gains little."""
     blocks = any(isinstance(H, SemidefiniteScaling) and H.cone.within for _, H in pieces.terms)
-    return Factor.memory if blocks and not len(saddle.border) else _MEMORY
+    return _MEMORY // 2 if blocks and not len(saddle.border) else _MEMORY
