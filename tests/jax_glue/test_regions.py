@@ -154,7 +154,6 @@ def test_the_number_of_fusions():
     short = lambda c: jaxipm.solve(c, ball, np.zeros(5), method=jaxipm.ShortStep()).x
     batch = (np.stack([array] * 99) for array in data)
     counts = sizes(qp, *data), sizes(short, data[1]), sizes(jax.vmap(qp), *batch)
-    print(counts)
     # Later releases wrap even a single operation in a fusion.
     allowance = 1 if jax.__version_info__ < (0, 11) else 1.25
     assert np.all(np.array(counts) <= allowance * np.array([(520, 9000), (220, 3700), (580, 9000)]))
